@@ -1,7 +1,9 @@
 """Made-up keys, tokens and records for the benchmark."""
 
 import json
+import random
 import time
+import uuid
 from functools import cache
 from typing import Any
 
@@ -24,7 +26,15 @@ TYPES = [
 ]
 SCOPE = " ".join(["openid", "fhirUser", "launch/patient", *(f"patient/{name}.rs" for name in TYPES)])
 PATIENT = "5f1c8a52-7d0e-4b7a-9c33-2f6d1e0b8a41"
-PROFILE = "http://hl7.org/fhir/StructureDefinition/bodyweight"
+PROFILE = "https://example.org/StructureDefinition/"
+UCUM = "http://unitsofmeasure.org"
+MEASURES = [
+    ("vital-signs", "29463-7", "Body weight", "kg"),
+    ("vital-signs", "8302-2", "Body height", "cm"),
+    ("vital-signs", "8867-4", "Heart rate", "/min"),
+    ("laboratory", "2339-0", "Glucose in blood", "mg/dL"),
+    ("laboratory", "718-7", "Hemoglobin in blood", "g/dL"),
+]
 SECRET = b"a made-up secret for the benchmark"
 
 RSA_KEY = rsa.generate_private_key(65537, 2048)
@@ -65,20 +75,29 @@ def concept(system: str, code: str, display: str) -> Json:
 
 
 def observation(number: int) -> Json:
-    category = concept("http://terminology.hl7.org/CodeSystem/observation-category", "vital-signs", "Vital Signs")
+    """Most values differ from one to the next. Every fifth has other elements than the rest."""
+    pick = random.Random(number)
+    category, code, display, unit = pick.choice(MEASURES)
+    day = f"2026-{pick.randint(1, 12):02}-{pick.randint(1, 28):02}"
+
+    def moment(fraction: str = "") -> str:
+        return f"{day}T{pick.randrange(24):02}:{pick.randrange(60):02}:{pick.randrange(60):02}{fraction}+00:00"
+
+    quantity = {"value": round(pick.uniform(4, 180), 1), "unit": unit, "system": UCUM, "code": unit}
+    finding = concept("http://snomed.info/sct", "260385009", "Negative")
     return {
         "resourceType": "Observation",
         "id": f"{number}",
-        "meta": {"versionId": "1", "lastUpdated": "2026-03-04T10:15:30.120+00:00", "profile": [PROFILE]},
+        "meta": {"versionId": "1", "lastUpdated": moment(".120"), "profile": [PROFILE + category]},
         "status": "final",
-        "category": [category],
-        "code": {**concept("http://loinc.org", "29463-7", "Body weight"), "text": "Body weight"},
+        "category": [concept("http://terminology.hl7.org/CodeSystem/observation-category", category, category.title())],
+        "code": {**concept("http://loinc.org", code, display), "text": display},
         "subject": {"reference": f"Patient/{PATIENT}"},
-        "encounter": {"reference": "Encounter/c2a9d7e4-61b8-4f35-a0d2-7e8b3c5f9146"},
-        "effectiveDateTime": "2026-03-04T09:41:00+00:00",
-        "issued": "2026-03-04T09:41:07.512+00:00",
-        "performer": [{"reference": "Practitioner/17"}],
-        "valueQuantity": {"value": 61.5, "unit": "kg", "system": "http://unitsofmeasure.org", "code": "kg"},
+        "encounter": {"reference": f"Encounter/{uuid.UUID(int=pick.getrandbits(128))}"},
+        "effectiveDateTime": moment(),
+        "issued": moment(".512"),
+        "performer": [{"reference": f"Practitioner/{pick.randrange(40)}"}],
+        **({"valueCodeableConcept": finding} if number % 5 == 4 else {"valueQuantity": quantity}),
     }
 
 
