@@ -15,6 +15,7 @@ use percent_encoding::percent_decode_str;
 use sha2::Sha256;
 
 use crate::fhir::site::{Site, authority, below, split_origin};
+use crate::fhir::text::split_last;
 
 const MARK: &str = "_seal=1.";
 pub const STATUS: &str = "status";
@@ -44,8 +45,9 @@ pub enum Link {
 }
 
 /// A query without its seal, and the seal's subject and MAC.
+#[inline]
 pub fn split(query: &str) -> Option<(&str, &str, &str)> {
-    let (rest, last) = query.rsplit_once('&').unwrap_or(("", query));
+    let (rest, last) = split_last(query, b'&').unwrap_or(("", query));
     let (subject, mac) = last.strip_prefix(MARK)?.split_once('.')?;
     Some((rest, subject, mac))
 }

@@ -12,6 +12,7 @@ use sha2::Sha256;
 
 use crate::config::{Config, Error};
 use crate::scope::Grant;
+use crate::screen::{Cleared, Expect, Fault, Head, Screen};
 use crate::token::{Millis, Presented, Principal, Unverified, Verifier};
 
 pub const BASE: &str = "https://fhir.example.org/fhir";
@@ -71,6 +72,26 @@ pub fn verify(config: &Config, token: &str, tenant: Option<&str>) -> Result<Rc<P
 /// The grant of a token of patient `a` with these scopes.
 pub fn grant(config: &Config, scope: &str) -> Rc<Grant> {
     Rc::clone(&verify(config, &token(json!({"scope": scope})), None).unwrap().grant)
+}
+
+pub const OK: Head = Head { status: 200, is_json: true };
+
+/// What the client gets of an answer that arrives in chunks of these sizes.
+pub fn screen(
+    expect: Expect,
+    grant: &Rc<Grant>,
+    text: &[u8],
+    mut size: impl FnMut() -> usize,
+) -> Result<Vec<u8>, Fault> {
+    let (mut screen, mut out, mut rest) = (Screen::new(expect, grant, OK, 1 << 20)?, Vec::new(), text);
+    while !rest.is_empty() {
+        let (chunk, after) = rest.split_at(size().min(rest.len()));
+        if screen.push(chunk, &mut out)? == Cleared::InPlace {
+            out.extend_from_slice(chunk);
+        }
+        rest = after;
+    }
+    screen.finish(&mut out).map(|()| out)
 }
 
 pub fn to(target: &str) -> Value {

@@ -4,6 +4,7 @@ use percent_encoding::percent_decode_str;
 
 use super::definitions::{Definitions, ResourceType};
 use super::reference::is_id;
+use super::text;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Method {
@@ -18,6 +19,7 @@ pub enum Method {
 }
 
 impl Method {
+    #[inline]
     pub fn parse(name: &str) -> Self {
         match name {
             "GET" => Self::Get,
@@ -105,6 +107,7 @@ const COMPARTMENTS: [&str; 5] = ["Patient", "Encounter", "RelatedPerson", "Pract
 
 impl<'a> Interaction<'a> {
     /// `path` has no leading slash and has passed [`is_unambiguous`].
+    #[inline]
     pub fn classify(
         definitions: &'static Definitions,
         method: Method,
@@ -112,7 +115,7 @@ impl<'a> Interaction<'a> {
     ) -> Result<Self, Unclassified<'a>> {
         let mut segments = [""; 5];
         let mut count = 0;
-        for segment in path.split_terminator('/') {
+        for segment in text::parts(path, b'/') {
             *segments.get_mut(count).ok_or(Unclassified::NoSuchInteraction)? = segment;
             count += 1;
         }
@@ -182,10 +185,15 @@ fn operation_name(segment: &str) -> Option<&str> {
 pub fn is_unambiguous(path: &str) -> bool {
     // Most paths have no escape and no dot, and need only this one pass.
     let mut last = b'/';
-    let is_simple = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_' | b'$');
-    if path.bytes().all(|byte| (std::mem::replace(&mut last, byte) != b'/' && byte == b'/') || is_simple(byte)) {
-        return true;
-    }
+    let is_simple = |byte: u8| {
+        let is_step = (std::mem::replace(&mut last, byte) != b'/') & (byte == b'/');
+        is_step | byte.is_ascii_alphanumeric() | (byte == b'-') | (byte == b'_') | (byte == b'$')
+    };
+    path.bytes().all(is_simple) || has_plain_segments(path)
+}
+
+#[inline(never)]
+fn has_plain_segments(path: &str) -> bool {
     let separates = |byte: u8| matches!(byte, b'/' | b'\\' | b';' | b'#' | b'?' | b'%') || byte.is_ascii_control();
     path.split_terminator('/').all(|segment| {
         let mut only_dots = true;

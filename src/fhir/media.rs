@@ -1,5 +1,7 @@
 //! Media types, as `Content-Type`, `Accept` and `_format` name them.
 
+use super::text::same;
+
 pub const FHIR_JSON: &str = "application/fhir+json";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -15,7 +17,12 @@ pub enum Media {
 
 impl Media {
     /// The type of a body. Text in another character set than UTF-8 is not readable.
+    #[inline]
     pub fn of(content_type: &str) -> Self {
+        if is_usual(content_type) { Self::FhirJson } else { Self::parse(content_type) }
+    }
+
+    fn parse(content_type: &str) -> Self {
         let in_utf8 = parameters(content_type, "charset").all(|name| ["utf-8", "utf8", "us-ascii"].contains(&&*name));
         match &*essence(content_type) {
             // Two headers that a proxy has joined: servers differ on which one counts.
@@ -41,7 +48,23 @@ pub fn format_is_json(format: &str) -> bool {
 }
 
 /// The item of an `Accept` header by which JSON can be asked for, if the client takes JSON at all.
+#[inline]
 pub fn json_choice(accept: &str) -> Option<&str> {
+    if is_usual(accept) { Some(accept) } else { json_among(accept) }
+}
+
+/// FHIR's JSON as most clients and servers write it, which needs no parsing.
+fn is_usual(media_type: &str) -> bool {
+    let is_utf8 = |rest: &[u8]| rest.trim_ascii_start().eq_ignore_ascii_case(b"charset=utf-8");
+    match media_type.as_bytes().split_at_checked(FHIR_JSON.len()) {
+        Some((start, _)) if !same(start, FHIR_JSON.as_bytes()) => false,
+        Some((_, [])) => true,
+        Some((_, [b';', rest @ ..])) => is_utf8(rest),
+        _ => false,
+    }
+}
+
+fn json_among(accept: &str) -> Option<&str> {
     let wanted = || accept.split(',').filter(|item| parameters(item, "q").all(|q| q.parse() != Ok(0.0_f32)));
     let anything = |item: &str| matches!(&*essence(item), "*/*" | "*" | "application/*" | "" | "json");
     let named = wanted().find(|item| Media::of(item).is_json());
@@ -69,6 +92,15 @@ mod tests {
         assert!(!Media::of("application/fhir+json;charset=utf-8;charset=utf-16").is_json());
         assert!(!Media::of("application/fhir+xml").is_json());
         assert!(format_is_json("application/fhir json") && format_is_json("JSON") && !format_is_json("xml"));
+    }
+
+    #[test]
+    fn the_usual_spellings_mean_what_parsing_them_would_give() {
+        for rest in ["", ";charset=UTF-8", "; charset=utf-8", ";", "x", ";charset=utf-8,a/b", ";charset=utf-16", ";q=0"]
+        {
+            let text = format!("{FHIR_JSON}{rest}");
+            assert_eq!((Media::of(&text), json_choice(&text)), (Media::parse(&text), json_among(&text)), "{text}");
+        }
     }
 
     #[test]

@@ -8,6 +8,7 @@ pub mod outcome;
 pub mod query;
 pub mod reference;
 pub mod site;
+pub mod text;
 
 /// A Bundle's members beside `entry` and `signature`.
 pub const BUNDLE_MEMBERS: [&str; 11] = [

@@ -5,6 +5,8 @@ use std::fmt;
 
 use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
+use super::text::{cut, parts};
+
 /// Some servers drop parameters past a thousand without a word, and the narrowing would go with them.
 pub const MAX_PARAMETERS: usize = 512;
 
@@ -33,14 +35,36 @@ pub struct Query<'a> {
 #[derive(Clone, Debug)]
 pub struct Param<'a> {
     written: Cow<'a, str>,
+    stem_bytes: usize,
     pub name: Cow<'a, str>,
     pub value: Cow<'a, str>,
 }
 
-impl Param<'_> {
+impl<'a> Param<'a> {
+    fn new(written: Cow<'a, str>, name: Cow<'a, str>, value: Cow<'a, str>) -> Self {
+        let stem_bytes = name.bytes().position(|byte| matches!(byte, b':' | b'.')).unwrap_or(name.len());
+        Self { written, stem_bytes, name, value }
+    }
+
+    fn parse(written: &'a str) -> Result<Self, QueryError> {
+        let (name, value) = cut(written, b'=');
+        let (name, value) = (decode(name)?, decode(value)?);
+        if name.contains(|each: char| !each.is_ascii_graphic() || matches!(each, '%' | '&' | '=' | '?' | ';')) {
+            return Err(QueryError::BadName(name.into_owned()));
+        }
+        let is_ambiguous = written.bytes().any(|byte| byte <= b' ' || byte == b';' || byte == b'?');
+        let written = if is_ambiguous { utf8_percent_encode(written, AMBIGUOUS).into() } else { written.into() };
+        Ok(Self::new(written, name, value))
+    }
+
     /// The name without its modifier or chain.
     pub fn stem(&self) -> &str {
-        self.name.split([':', '.']).next().unwrap_or_default()
+        self.name.get(..self.stem_bytes).unwrap_or_default()
+    }
+
+    /// Whether the name has neither a modifier nor a chain, and is not one of those that start with `_`.
+    pub fn is_plain(&self) -> bool {
+        self.stem_bytes == self.name.len() && !self.name.starts_with('_')
     }
 
     /// Whether the stem is one of `names`. Some servers ignore letter case.
@@ -60,32 +84,28 @@ impl Param<'_> {
 }
 
 impl<'a> Query<'a> {
+    #[inline]
     pub fn parse(text: &'a str) -> Result<Self, QueryError> {
         let mut query = Self::default();
-        if text.is_empty() {
-            return Ok(query);
-        }
-        if text.contains('#') {
-            return Err(QueryError::Fragment);
-        }
-        for written in text.split('&').filter(|part| !part.is_empty()) {
-            if query.parameters.len() == MAX_PARAMETERS {
-                return Err(QueryError::TooMany);
-            }
-            let (name, value) = written.split_once('=').unwrap_or((written, ""));
-            let (name, value) = (decode(name)?, decode(value)?);
-            if name.contains(|each: char| !each.is_ascii_graphic() || matches!(each, '%' | '&' | '=' | '?' | ';')) {
-                return Err(QueryError::BadName(name.into_owned()));
-            }
-            let written = if written.contains(|each: char| each <= ' ' || each == ';' || each == '?') {
-                query.changed = true;
-                utf8_percent_encode(written, AMBIGUOUS).to_string().into()
-            } else {
-                written.into()
-            };
-            query.parameters.push(Param { written, name, value });
+        if !text.is_empty() {
+            query.read(text)?;
         }
         Ok(query)
+    }
+
+    fn read(&mut self, text: &'a str) -> Result<(), QueryError> {
+        if has_fragment(text) {
+            return Err(QueryError::Fragment);
+        }
+        for written in parts(text, b'&').filter(|part| !part.is_empty()) {
+            if self.parameters.len() == MAX_PARAMETERS {
+                return Err(QueryError::TooMany);
+            }
+            let param = Param::parse(written)?;
+            self.changed |= param.written.len() != written.len();
+            self.parameters.push(param);
+        }
+        Ok(())
     }
 
     pub fn iter(&self) -> std::slice::Iter<'_, Param<'a>> {
@@ -111,11 +131,7 @@ impl<'a> Query<'a> {
 
     pub fn push(&mut self, name: &str, value: &str) {
         let written = format!("{}={}", encode(name), encode(value));
-        self.parameters.push(Param {
-            written: written.into(),
-            name: name.to_owned().into(),
-            value: value.to_owned().into(),
-        });
+        self.parameters.push(Param::new(written.into(), name.to_owned().into(), value.to_owned().into()));
         self.changed = true;
     }
 
@@ -150,6 +166,10 @@ impl fmt::Display for Query<'_> {
     }
 }
 
+pub fn has_fragment(query: &str) -> bool {
+    query.bytes().any(|byte| byte == b'#')
+}
+
 pub fn encode(value: &str) -> impl fmt::Display {
     utf8_percent_encode(value, IN_VALUE)
 }
@@ -164,17 +184,19 @@ pub fn split_unescaped(text: &str, separator: char) -> impl Iterator<Item = &str
     })
 }
 
+#[inline]
 fn decode(text: &str) -> Result<Cow<'_, str>, QueryError> {
-    if !text.contains(['%', '+']) {
-        return Ok(text.into());
-    }
+    if text.bytes().any(|byte| matches!(byte, b'%' | b'+')) { unescape(text).map(Cow::Owned) } else { Ok(text.into()) }
+}
+
+fn unescape(text: &str) -> Result<String, QueryError> {
     let whole = |after: &str| {
         after.as_bytes().first_chunk::<2>().is_some_and(|digits| digits.iter().all(u8::is_ascii_hexdigit))
     };
     if !text.split('%').skip(1).all(whole) {
         return Err(QueryError::BadEscape);
     }
-    Ok(percent_decode_str(&text.replace('+', " ")).decode_utf8_lossy().into_owned().into())
+    Ok(percent_decode_str(&text.replace('+', " ")).decode_utf8_lossy().into_owned())
 }
 
 #[cfg(test)]

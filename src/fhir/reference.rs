@@ -1,5 +1,7 @@
 //! Ids and literal references.
 
+use super::text::split_last;
+
 /// Whether `text` can be a resource's or a version's id. Servers take underscores and longer ids
 /// than FHIR does; nothing that could pass for a path step or a keyword is one.
 pub fn is_id(text: &str) -> bool {
@@ -20,11 +22,11 @@ pub struct Reference<'a> {
 
 impl<'a> Reference<'a> {
     pub fn parse(text: &'a str) -> Option<Self> {
-        let (mut front, mut id) = split_last(text)?;
+        let (mut front, mut id) = split_last(text, b'/')?;
         if let Some(resource) = front.strip_suffix("/_history").filter(|_| is_id(id)) {
-            (front, id) = split_last(resource)?;
+            (front, id) = split_last(resource, b'/')?;
         }
-        let (base, kind) = split_last(front).map_or((None, front), |(base, kind)| (Some(base), kind));
+        let (base, kind) = split_last(front, b'/').map_or((None, front), |(base, kind)| (Some(base), kind));
         let is_type = kind.starts_with(|first: char| first.is_ascii_uppercase())
             && kind.bytes().all(|byte| byte.is_ascii_alphabetic());
 
@@ -44,11 +46,6 @@ fn is_base(url: &str) -> bool {
             && super::interaction::is_unambiguous(path.strip_prefix('/').unwrap_or(path))
             && !path.split('/').any(|segment| segment == "Patient" || segment.contains("_history"))
     })
-}
-
-fn split_last(text: &str) -> Option<(&str, &str)> {
-    let at = text.bytes().rposition(|byte| byte == b'/')?;
-    Some((text.get(..at)?, text.get(at + 1..)?))
 }
 
 #[cfg(test)]

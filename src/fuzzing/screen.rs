@@ -9,17 +9,22 @@ use super::config;
 use super::reference::{is_lab, is_own, items, owners};
 use crate::fhir::json::{strict, without_bom};
 use crate::scope::{Grant, Letters};
-use crate::screen::{Expect, Fault, Head, Page, Screen, Total};
-use crate::testing::{grant, observation};
+use crate::screen::{Expect, Fault, Page, Total};
+use crate::testing::{grant, observation, screen};
 
 pub fn check(input: &[u8]) -> Option<()> {
     let (sizes, text) = input.split_at(input.iter().position(|byte| *byte == b'\t')?);
     let text = text.get(1..).filter(|text| !text.is_empty())?;
-    // The scanner's fast path takes a compact entry if 64 bytes follow it, and never runs on single bytes.
-    let whole = screened(text, &[text.len()]);
+    // The fast paths need many bytes at hand, and never run on single ones. The first byte comes alone, as a
+    // Bundle that comes in one chunk may pass without being written anew.
+    let whole = screened(text, &[1, text.len()]);
     assert!(whole == screened(text, &[1]), "the answer differs byte by byte");
-    let sizes: Vec<_> = sizes.iter().map(|byte| usize::from(*byte).pow(2) / 32 + 1).chain([7]).collect();
+    let sizes: Vec<_> = [1].into_iter().chain(sizes.iter().map(|byte| usize::from(*byte).pow(2) / 32 + 1)).collect();
     assert!(whole == screened(text, &sizes), "the answer differs in chunks of {sizes:?}");
+
+    let at_once = screened(text, &[text.len()]);
+    let tree = |out: &[u8]| serde_json::from_slice::<Value>(without_bom(out)).ok();
+    assert!(at_once.as_deref().map(tree) == whole.as_deref().map(tree), "the answer differs in one chunk");
 
     let out = whole.ok()?;
     serde_json::from_slice::<IgnoredAny>(without_bom(text)).expect("broken JSON passes");
@@ -47,14 +52,8 @@ pub fn check(input: &[u8]) -> Option<()> {
 fn screened(text: &[u8], sizes: &[usize]) -> Result<Vec<u8>, Fault> {
     thread_local!(static GRANT: Rc<Grant> = grant(config(), "patient/Observation.s?category=cat|lab"));
     let expect = Expect::Page(Page::of(Letters::S, None, Total::Trust(Vec::new())));
-    let mut screen = GRANT.with(|grant| Screen::new(expect, grant, Head { status: 200, is_json: true }, 1 << 20))?;
-    let (mut rest, mut sizes, mut out) = (text, sizes.iter().cycle(), Vec::new());
-    while !rest.is_empty() {
-        let (chunk, after) = rest.split_at(rest.len().min(*sizes.next().unwrap()));
-        screen.push(chunk, &mut out)?;
-        rest = after;
-    }
-    screen.finish(&mut out).map(|()| out)
+    let mut sizes = sizes.iter().cycle();
+    GRANT.with(|grant| screen(expect, grant, text, || *sizes.next().unwrap()))
 }
 
 fn entries(bundle: &Value) -> &[Value] {

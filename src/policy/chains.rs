@@ -30,7 +30,7 @@ pub(super) fn check(
     }
     let start =
         || Position { kinds: kinds.to_vec(), at_own_patient: anchor.is_some_and(|own| own.name == "_id"), anchor };
-    for param in query.iter() {
+    for param in query.iter().filter(|param| !param.is_plain()) {
         if param.is("_sort") {
             param.values().try_for_each(|key| follow(judge, start(), key.trim().trim_start_matches('-')))?;
         } else if param.is_any(&["_list", "_contained", "_containedType"]) {

@@ -55,6 +55,8 @@ reasons! {
 }
 
 impl Reason {
+    #[cold]
+    #[inline(never)]
     pub fn because(self, text: impl Into<String>) -> Denial {
         Denial { reason: self, text: text.into(), scope: None }
     }
@@ -93,6 +95,7 @@ impl Denial {
     }
 
     /// The one reply for a resource that is foreign, missing or deleted.
+    #[cold]
     pub fn outside(hide: bool) -> Self {
         if hide {
             return Reason::Hidden.because("No such resource is within the token's reach. Check the id.");
@@ -103,6 +106,7 @@ impl Denial {
         )
     }
 
+    #[cold]
     pub fn for_answer(fault: Fault, hide: bool) -> Self {
         Reason::BadAnswer.because(match fault {
             Fault::Outside => return Self::outside(hide),
@@ -122,6 +126,7 @@ impl Denial {
         })
     }
 
+    #[cold]
     pub(super) fn ambiguous_url(path: &str) -> Self {
         Reason::Malformed.because(format!(
             "The URL {} can be read in two ways. Remove `#`, `;`, `\\`, encoded separators, and empty or dot segments.",
@@ -143,6 +148,7 @@ impl Denial {
 }
 
 impl From<QueryError> for Denial {
+    #[cold]
     fn from(error: QueryError) -> Self {
         match error {
             QueryError::BadEscape => {
@@ -160,6 +166,7 @@ impl From<QueryError> for Denial {
 }
 
 impl From<Unclassified<'_>> for Denial {
+    #[cold]
     fn from(error: Unclassified<'_>) -> Self {
         match error {
             Unclassified::UnknownType(name) => Reason::Malformed.because(format!(

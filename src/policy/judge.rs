@@ -42,7 +42,9 @@ impl<'a> Judge<'a> {
         })?;
         let interaction = Interaction::classify(self.grant.definitions(), self.request.method, location.rest)?;
         let query = Query::parse(self.request.query)?;
-        self.check_everywhere(&query)?;
+        if !query.is_empty() || self.request.headers.cascades {
+            self.check_everywhere(&query)?;
+        }
         match interaction {
             Interaction::Capabilities | Interaction::SmartConfiguration => super::discovery(self.request),
             Interaction::Read(instance) => read::read(self, instance, None, query),
@@ -122,6 +124,7 @@ impl<'a> Judge<'a> {
         if self.grant.usual_context() == Context::System { Context::System } else { Context::User }
     }
 
+    #[cold]
     pub fn needs(&self, what: &str, scope: String) -> Denial {
         let ignored = if self.grant.ignored.is_empty() {
             String::new()
@@ -132,6 +135,7 @@ impl<'a> Judge<'a> {
         Denial { reason: Reason::InsufficientScope, text, scope: Some(scope) }
     }
 
+    #[cold]
     fn lacks(&self, lack: Lack, kind: ResourceType, letter: Letters) -> Denial {
         let what = format!("{} on {kind}", self.request.method.name());
         let open = format!("{}/{kind}.{letter}", self.open_context());

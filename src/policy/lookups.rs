@@ -32,7 +32,12 @@ pub(super) enum Found {
 }
 
 impl Lookups {
-    /// What the last decision lacked. While this is not empty, its verdict does not stand.
+    /// While this holds, the last decision's verdict does not stand.
+    pub fn wants_more(&self) -> bool {
+        !self.wanted.borrow().is_empty()
+    }
+
+    /// What the last decision lacked.
     pub fn take_wanted(&mut self) -> BTreeSet<String> {
         self.wanted.take()
     }

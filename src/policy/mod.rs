@@ -32,7 +32,7 @@ pub use request::{Body, Headers, Request};
 
 use crate::fhir::interaction::{self, Method};
 use crate::fhir::outcome::excerpt;
-use crate::fhir::query::Query;
+use crate::fhir::query::{Query, has_fragment};
 use crate::fhir::site::{Layout, below};
 use crate::scope::{Caller, Scope};
 use crate::screen::Expect;
@@ -97,13 +97,14 @@ pub enum Answer {
 }
 
 /// Checks what needs no token. Gives a plan for a public request, and `None` for one that needs a token.
+#[inline]
 pub fn gate(settings: &Settings, request: &Request<'_>) -> Result<Option<Plan>, Denial> {
     if request.path.len() + usize::from(!request.query.is_empty()) + request.query.len() > settings.max_url_bytes {
         let limit = settings.max_url_bytes;
         return Err(Reason::UrlTooLong
             .because(format!("The URL is longer than {limit} bytes (limits.url_bytes). Search by POST.")));
     }
-    if !request.path.strip_prefix('/').is_some_and(interaction::is_unambiguous) || request.query.contains('#') {
+    if !request.path.strip_prefix('/').is_some_and(interaction::is_unambiguous) || has_fragment(request.query) {
         return Err(Denial::ambiguous_url(request.path));
     }
     if let Some(header) = request.headers.forbidden {
@@ -119,7 +120,7 @@ pub fn gate(settings: &Settings, request: &Request<'_>) -> Result<Option<Plan>, 
     }
     let rest =
         request.location.filter(|_| matches!(request.method, Method::Get | Method::Head)).map(|location| location.rest);
-    match rest.map(|rest| rest.trim_end_matches('/')) {
+    match rest.map(|rest| rest.strip_suffix('/').unwrap_or(rest)) {
         Some("metadata") => discovery(request).map(Some),
         Some(".well-known/smart-configuration") => match &settings.smart_configuration {
             Some(document) => {
@@ -132,6 +133,7 @@ pub fn gate(settings: &Settings, request: &Request<'_>) -> Result<Option<Plan>, 
 }
 
 /// Decides on a request that [`gate`] has passed. The verdict stands only if `lookups` wants nothing more.
+#[inline]
 pub fn decide(
     settings: &Settings,
     request: &Request<'_>,
@@ -151,6 +153,7 @@ pub fn decide(
 }
 
 /// Nobody has been identified, so no parameter goes along that could make the server show anything else.
+#[inline(never)]
 fn discovery(request: &Request<'_>) -> Result<Plan, Denial> {
     let mut query = Query::parse(request.query)?;
     query.remove(|param| !param.is_any(&["mode", "_format", "_pretty", "_summary", "_elements"]));
@@ -158,6 +161,7 @@ fn discovery(request: &Request<'_>) -> Result<Plan, Denial> {
 }
 
 impl Plan {
+    #[inline]
     fn sending(query: &Query<'_>, answer: Answer) -> Self {
         Self { query: query.changed().then(|| query.to_string()), answer, ..Self::default() }
     }

@@ -107,13 +107,16 @@ impl Narrowing {
 
     /// Narrows by one layer, whose clauses are alternatives.
     fn add_constraints(&mut self, clauses: &[Clause], has_patient: bool, query: &Query<'_>) {
+        let reachable = |clause: &Clause| has_patient || !clause.patient;
+        if clauses.iter().any(|clause| reachable(clause) && clause.terms.is_empty()) {
+            return;
+        }
         let implied = |name: &str, allowed: &[&str]| {
             query
                 .iter()
                 .find(|param| param.name == name && param.values().all(|value| allowed.binary_search(&value).is_ok()))
         };
         let implies = |term: &Term| implied(term.parameter.name, &sorted(term.values()));
-        let reachable = |clause: &Clause| has_patient || !clause.patient;
         let met = |clause: &Clause| clause.terms.iter().map(implies).collect::<Option<Vec<_>>>();
         if let Some(params) = clauses.iter().filter(|clause| reachable(clause)).find_map(met) {
             return params.iter().for_each(|param| self.rely_on(&param.name, &param.value));

@@ -3,6 +3,7 @@
 use crate::fhir::interaction::Method;
 use crate::fhir::media::{self, FHIR_JSON, Media};
 use crate::fhir::site::{Layout, Location};
+use crate::fhir::text::{Sieve, cut, same};
 
 #[derive(Clone, Copy)]
 pub struct Request<'a> {
@@ -42,7 +43,7 @@ pub struct Headers<'a> {
 impl<'a> Request<'a> {
     /// `target` is the path with its query.
     pub fn new(layout: &Layout, method: &str, target: &'a str, headers: Headers<'a>, body: Body<'a>) -> Self {
-        let (path, query) = target.split_once('?').unwrap_or((target, ""));
+        let (path, query) = cut(target, b'?');
         Self { method: Method::parse(method), path, query, location: layout.locate(path), headers, body }
     }
 
@@ -51,34 +52,87 @@ impl<'a> Request<'a> {
     }
 }
 
+/// What a header means to the policy.
+#[derive(Clone, Copy)]
+enum Meaning {
+    Host,
+    Accept,
+    Origin,
+    RequestedMethod,
+    ContentType,
+    ContentEncoding,
+    IfMatch,
+    IfNoneExist,
+    Provenance,
+    Cascade,
+    /// An override or a tunnel.
+    Forbidden,
+}
+
+const MEANINGS: &[(&str, Meaning)] = &[
+    (":authority", Meaning::Host),
+    ("accept", Meaning::Accept),
+    ("origin", Meaning::Origin),
+    ("access-control-request-method", Meaning::RequestedMethod),
+    ("content-type", Meaning::ContentType),
+    ("content-encoding", Meaning::ContentEncoding),
+    ("if-match", Meaning::IfMatch),
+    ("if-none-exist", Meaning::IfNoneExist),
+    ("x-provenance", Meaning::Provenance),
+    ("x-cascade", Meaning::Cascade),
+    ("x-http-method-override", Meaning::Forbidden),
+    ("x-http-method", Meaning::Forbidden),
+    ("x-method-override", Meaning::Forbidden),
+    ("x-rewrite-url", Meaning::Forbidden),
+    ("upgrade", Meaning::Forbidden),
+    (":protocol", Meaning::Forbidden),
+];
+
+const MEANINGFUL: Sieve = {
+    let (mut sieve, mut rest) = (Sieve::EMPTY, MEANINGS);
+    while let [(name, _), after @ ..] = rest {
+        (sieve, rest) = (sieve.with(name.as_bytes()), after);
+    }
+    sieve
+};
+
+impl Meaning {
+    fn of(name: &str) -> Option<Self> {
+        let is_alike = |known: &str| {
+            name.bytes().zip(known.bytes()).all(|(given, known)| given == known || (given, known) == (b'_', b'-'))
+        };
+        MEANINGS.iter().filter(|(known, _)| known.len() == name.len()).find_map(|(known, meaning)| match meaning {
+            _ if same(name.as_bytes(), known.as_bytes()) => Some(*meaning),
+            Self::RequestedMethod => None,
+            // Some servers take `_` for `-`.
+            _ => is_alike(known).then_some(Self::Forbidden),
+        })
+    }
+}
+
 impl<'a> Headers<'a> {
     /// Picks from a request's headers, whose names are in lower case.
     pub fn read(all: impl Iterator<Item = (&'a str, &'a [u8])>) -> Self {
         let mut headers = Self::default();
         let (mut has_origin, mut asks_for_method) = (false, false);
-        for (name, value) in all {
-            let slot = match name {
-                ":authority" => &mut headers.host,
-                "content-type" => &mut headers.content_type,
-                "content-encoding" => &mut headers.content_encoding,
-                "if-match" => &mut headers.if_match,
-                "if-none-exist" => &mut headers.if_none_exist,
-                "x-provenance" => &mut headers.provenance,
-                _ => {
-                    match name {
-                        "accept" => headers.add_accept(value),
-                        "origin" => has_origin = true,
-                        "access-control-request-method" => asks_for_method = true,
-                        "x-cascade" => headers.cascades = true,
-                        _ if gives_second_reading(name) => headers.forbidden = Some(name),
-                        _ => {}
-                    }
-                    continue;
-                }
-            };
-            match std::str::from_utf8(value) {
+        for (name, value) in all.filter(|(name, _)| MEANINGFUL.may_hold(name.as_bytes())) {
+            let mut once = |slot: &mut Option<&'a str>| match std::str::from_utf8(value) {
                 Ok(text) if slot.is_none() => *slot = Some(text),
                 _ => headers.forbidden = Some(name),
+            };
+            match Meaning::of(name) {
+                None => {}
+                Some(Meaning::Host) => once(&mut headers.host),
+                Some(Meaning::ContentType) => once(&mut headers.content_type),
+                Some(Meaning::ContentEncoding) => once(&mut headers.content_encoding),
+                Some(Meaning::IfMatch) => once(&mut headers.if_match),
+                Some(Meaning::IfNoneExist) => once(&mut headers.if_none_exist),
+                Some(Meaning::Provenance) => once(&mut headers.provenance),
+                Some(Meaning::Accept) => headers.add_accept(value),
+                Some(Meaning::Origin) => has_origin = true,
+                Some(Meaning::RequestedMethod) => asks_for_method = true,
+                Some(Meaning::Cascade) => headers.cascades = true,
+                Some(Meaning::Forbidden) => headers.forbidden = Some(name),
             }
         }
         headers.is_preflight = has_origin && asks_for_method;
@@ -107,17 +161,4 @@ impl<'a> Headers<'a> {
             _ => Media::Unreadable,
         }
     }
-}
-
-/// Overrides and tunnels. Some servers also take `_` for `-`, so the headers above may not be spelt so.
-fn gives_second_reading(name: &str) -> bool {
-    const OVERRIDES: [&str; 6] =
-        ["x-http-method-override", "x-http-method", "x-method-override", "x-rewrite-url", "upgrade", ":protocol"];
-    const JUDGED: [&str; 6] =
-        ["content-type", "content-encoding", "if-match", "if-none-exist", "x-provenance", "x-cascade"];
-    if !name.contains('_') {
-        return OVERRIDES.contains(&name);
-    }
-    let name = name.replace('_', "-");
-    OVERRIDES.iter().chain(&JUDGED).any(|known| *known == name)
 }

@@ -15,7 +15,7 @@ use super::worker::{Share, Worker};
 use crate::fhir::media::FHIR_JSON;
 use crate::policy::{Answer, Denial, Reason};
 use crate::scope::Grant;
-use crate::screen::{Expect, Fault, Screen};
+use crate::screen::{Cleared, Expect, Fault, Screen};
 use crate::seal::{self, Link};
 
 /// Room left in the host's buffer for a last chunk.
@@ -40,7 +40,6 @@ pub struct Screening {
     /// While the headers are held: how many more bytes may arrive before they must go.
     patience: Option<usize>,
     counted_drops: u64,
-    is_first_chunk: bool,
     share: Share,
 }
 
@@ -58,8 +57,15 @@ impl Flow {
     pub fn headers(&mut self, worker: &Rc<Worker>, grant: &Rc<Grant>, ended: bool) -> Result<Action, Stop> {
         // Or else a browser's cache shows the answer to the next token, or to none.
         Response.add_header("vary", "Authorization");
+        if matches!(self, Self::Passing) && !grant.site.rewrites_urls() {
+            return Ok(Action::Continue);
+        }
+        self.read_headers(worker, grant, ended)
+    }
+
+    #[inline(never)]
+    fn read_headers(&mut self, worker: &Rc<Worker>, grant: &Rc<Grant>, ended: bool) -> Result<Action, Stop> {
         let answer = match std::mem::take(self) {
-            Self::Passing if !grant.site.rewrites_urls() => return Ok(Action::Continue),
             Self::Passing => Answer::Pass,
             Self::Expecting(answer) => *answer,
             // Envoy has replaced a held answer by one of its own.
@@ -93,8 +99,9 @@ impl Flow {
             config.limits.resource_bytes,
         );
         let screen = screen.map_err(|fault| refuse(Denial::for_answer(fault, config.policy.hide_outside)))?;
-        let is_stale = |name: &str| ABOUT_THE_BODY.contains(&name) && !(ended && headers.content_length() == Some(0));
-        headers.iter().filter(|(name, _)| is_stale(name)).for_each(|(name, _)| Response.remove_header(name));
+        if !(ended && headers.content_length() == Some(0)) {
+            Response.remove_headers(&headers, ABOUT_THE_BODY);
+        }
         if ended {
             return Ok(Action::Continue);
         }
@@ -106,7 +113,6 @@ impl Flow {
             out: Vec::new(),
             patience,
             counted_drops: 0,
-            is_first_chunk: true,
             share: Share::of(worker),
         }));
         Ok(if patience.is_some() { Action::Pause } else { Action::Continue })
@@ -175,22 +181,23 @@ impl Screening {
         Stop { denial, headers_left: self.patience.is_none() }
     }
 
+    #[inline(never)]
     fn chunk(&mut self, worker: &Worker, size: usize, ended: bool) -> Result<Action, Denial> {
         let config = &worker.config;
         let chunk = Response.read_body(size);
-        self.out.reserve(size);
-        let screened = self
-            .screen
-            .push(&chunk, &mut self.out)
-            .and_then(|()| if ended { self.screen.finish(&mut self.out) } else { Ok(()) });
+        let screened = self.screen.push(&chunk, &mut self.out);
+        let screened = if ended {
+            screened.and_then(|cleared| self.screen.finish(&mut self.out).map(|()| cleared))
+        } else {
+            screened
+        };
         worker.metrics.add(Counter::EntriesDropped, self.screen.dropped() - self.counted_drops);
         self.counted_drops = self.screen.dropped();
-        screened.map_err(|fault| Denial::for_answer(fault, config.policy.hide_outside))?;
+        let cleared = screened.map_err(|fault| Denial::for_answer(fault, config.policy.hide_outside))?;
         self.share.resize(self.screen.held())?;
 
-        // The host has these very bytes, so they need not be written back.
-        if std::mem::take(&mut self.is_first_chunk) && self.screen.is_unaltered() {
-            (self.out, self.patience) = (Vec::new(), None);
+        if cleared == Cleared::InPlace {
+            self.patience = None;
             return Ok(Action::Continue);
         }
         let (was_held, fits) = (self.patience.is_some(), self.out.len() <= config.limits.host_buffer_bytes);

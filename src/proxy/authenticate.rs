@@ -11,9 +11,10 @@ use super::waiting::{News, Question, Waiter};
 use super::worker::Worker;
 use crate::policy::{Denial, Reason};
 use crate::token::refresh::Prospect;
-use crate::token::{Presented, Principal, Rejection, SECOND, Unverified};
+use crate::token::{Millis, Presented, Principal, Rejection, SECOND, Unverified};
 
 /// `Ok(None)` if `waiter` has been set to wait. It then calls again with the news that wakes it.
+#[inline]
 pub fn authenticate(
     worker: &Worker,
     headers: &HeaderList,
@@ -27,13 +28,26 @@ pub fn authenticate(
     if news.is_none() {
         worker.metrics.add(if known.is_some() { Counter::CacheHits } else { Counter::CacheMisses }, 1);
     }
+    if known.is_some() {
+        Ok(known)
+    } else {
+        verify(worker, Presented { token: as_text(token)?, tenant }, now, news, waiter)
+    }
+}
+
+#[inline(never)]
+fn verify(
+    worker: &Worker,
+    presented: Presented<'_>,
+    now: Millis,
+    news: Option<News<'_>>,
+    waiter: &dyn Fn() -> Option<Waiter>,
+) -> Result<Option<Rc<Principal>>, Denial> {
     let answer = match news {
-        _ if known.is_some() => return Ok(known),
         Some(News::IssuerFailed) => return Err(unavailable()),
         Some(News::Introspected(answer)) => Some(answer),
         Some(News::KeysFetched) | None => None,
     };
-    let presented = Presented { token: as_text(token)?, tenant };
     let verify = || worker.verifier.borrow_mut().verify(presented, answer, now);
     let verdict = match verify() {
         Err(Unverified::NeedsKey(issuer)) if worker.keyring.catch_up(worker, issuer, now) => verify(),
@@ -86,6 +100,7 @@ fn bearer_token(headers: &HeaderList, limit: usize) -> Result<&[u8], Denial> {
     Ok(token)
 }
 
+#[inline(never)]
 fn as_text(token: &[u8]) -> Result<&str, Denial> {
     // Without an early exit, this loop is vectorised.
     let is_plain = token.iter().fold(true, |plain, byte| plain & byte.is_ascii_graphic() & (*byte != b','));

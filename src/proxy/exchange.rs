@@ -118,7 +118,8 @@ impl Exchange {
             (None, None) => return Ok(()),
             (None, Some(principal)) => {
                 let verdict = policy::decide(&config.policy, &request, principal.caller(), &self.pre_reads.lookups);
-                if self.pre_reads.want_more(config.limits.pre_reads)? {
+                if self.pre_reads.lookups.wants_more() {
+                    self.pre_reads.queue_wanted(config.limits.pre_reads)?;
                     return if is_first || self.upload.fits(&config.limits) {
                         self.send_pre_reads()
                     } else {

@@ -13,6 +13,8 @@ use crate::policy::{Answer, Body, BodyPlan, Plan, Request};
 use crate::token::Principal;
 
 const UNSAFE: &AsciiSet = &CONTROLS.add(b'%');
+/// Some servers take the path or the id from these.
+const OTHER_ADDRESSES: [&str; 4] = ["x-original-url", "x_original_url", "content-location", "content_location"];
 
 pub fn apply(config: &Config, headers: &HeaderList, request: &Request<'_>, plan: &Plan) {
     if let Some(query) = &plan.query {
@@ -31,23 +33,22 @@ pub fn apply(config: &Config, headers: &HeaderList, request: &Request<'_>, plan:
     let body_changes =
         request.body != Body::Absent && (plan.body == BodyPlan::Discard || matches!(plan.answer, Answer::Undecided));
     let is_write = matches!(request.method, Method::Put | Method::Patch | Method::Delete);
-    for (name, _) in headers.iter() {
-        let goes = match name {
-            "content-length" => body_changes,
-            "accept-encoding" => is_read,
-            "if-none-match" | "if-modified-since" | "range" | "if-range" => is_judged && !is_write,
-            // The body's own securityContext is the one that is judged.
-            "x-security-context" => plan.body == BodyPlan::Inspect,
-            "authorization" => !config.forwards_token,
-            // Some servers take the path or the id from these.
-            "x-original-url" | "x_original_url" | "content-location" | "content_location" => true,
-            _ => false,
-        };
-        if goes {
-            Out.remove_header(name);
-        }
+    Out.remove_headers(headers, OTHER_ADDRESSES);
+    if body_changes {
+        Out.remove_headers(headers, ["content-length"]);
+    }
+    if is_judged && !is_write {
+        Out.remove_headers(headers, ["if-none-match", "if-modified-since", "range", "if-range"]);
+    }
+    // The body's own securityContext is the one that is judged.
+    if plan.body == BodyPlan::Inspect {
+        Out.remove_headers(headers, ["x-security-context"]);
+    }
+    if !config.forwards_token {
+        Out.remove_headers(headers, ["authorization"]);
     }
     if is_read {
+        Out.remove_headers(headers, ["accept-encoding"]);
         ask_for_json(headers, request, &plan.answer);
     }
     if is_judged && !plan.is_async && headers.has("prefer") {
@@ -63,6 +64,7 @@ fn ask_for_json(headers: &HeaderList, request: &Request<'_>, answer: &Answer) {
     }
 }
 
+#[inline(never)]
 fn ask_for_now(headers: &HeaderList) {
     let lines: Vec<_> = headers.all("prefer").map(String::from_utf8_lossy).collect();
     let is_async = |preference: &str| preference.to_ascii_lowercase().contains("respond-async");
@@ -78,10 +80,15 @@ fn ask_for_now(headers: &HeaderList) {
 }
 
 /// Removes the client's own copies of the headers that carry claims, and sets those that have a value.
+#[inline]
 pub fn tell_claims(config: &Config, headers: &HeaderList, principal: Option<&Principal>) {
-    if config.tokens.forwarded.is_empty() {
-        return;
+    if !config.tokens.forwarded.is_empty() {
+        replace_claims(config, headers, principal);
     }
+}
+
+#[inline(never)]
+fn replace_claims(config: &Config, headers: &HeaderList, principal: Option<&Principal>) {
     headers.iter().filter(|(name, _)| carries_claim(config, name)).for_each(|(name, _)| Out.remove_header(name));
     principal
         .into_iter()

@@ -2,30 +2,39 @@
 
 use crate::fhir::media::Media;
 use crate::fhir::site::Layout;
+use crate::fhir::text::{Sieve, same};
 use crate::policy::{Body, Headers, Request};
 use crate::screen::Head;
 
 #[derive(Default)]
-pub struct HeaderList(Vec<(String, Vec<u8>)>);
+pub struct HeaderList {
+    list: Vec<(String, Vec<u8>)>,
+    /// Most headers that are looked for are not there.
+    names: Sieve,
+}
 
 impl HeaderList {
     pub fn new(list: Vec<(String, Vec<u8>)>) -> Self {
-        Self(list)
+        Self { names: list.iter().fold(Sieve::EMPTY, |names, (name, _)| names.with(name.as_bytes())), list }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&str, &[u8])> {
-        self.0.iter().map(|(name, value)| (name.as_str(), value.as_slice()))
+        self.list.iter().map(|(name, value)| (name.as_str(), value.as_slice()))
     }
 
+    #[inline(always)]
     pub fn all<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a [u8]> {
-        self.iter().filter(move |(own, _)| *own == name).map(|(_, value)| value)
+        let mut rest = if self.names.may_hold(name.as_bytes()) { self.list.as_slice() } else { &[] };
+        std::iter::from_fn(move || if rest.is_empty() { None } else { take_next(&mut rest, name) })
     }
 
+    #[inline(always)]
     pub fn has(&self, name: &str) -> bool {
         self.all(name).next().is_some()
     }
 
     /// The first value, if it is UTF-8.
+    #[inline(always)]
     pub fn text<'a>(&'a self, name: &'a str) -> Option<&'a str> {
         std::str::from_utf8(self.all(name).next()?).ok()
     }
@@ -55,5 +64,16 @@ impl HeaderList {
         let is_json =
             self.all("content-type").all(|name| std::str::from_utf8(name).is_ok_and(|name| Media::of(name).is_json()));
         Head { status: self.status(), is_json: is_plain && is_json }
+    }
+}
+
+/// The first value of this name in `rest`, which then starts after it.
+#[inline(never)]
+fn take_next<'a>(rest: &mut &'a [(String, Vec<u8>)], name: &str) -> Option<&'a [u8]> {
+    loop {
+        let (own, value) = rest.split_off_first()?;
+        if same(own.as_bytes(), name.as_bytes()) {
+            return Some(value);
+        }
     }
 }

@@ -47,6 +47,12 @@ impl Side {
         _ = hostcalls::remove_map_value(self.map(), name);
     }
 
+    /// Removes those of `names` that the message has.
+    #[inline(always)]
+    pub fn remove_headers<const N: usize>(self, present: &HeaderList, names: [&str; N]) {
+        names.into_iter().filter(|name| present.has(name)).for_each(|name| self.remove_header(name));
+    }
+
     pub fn read_body(self, size: usize) -> Vec<u8> {
         if size == 0 {
             Vec::new()

@@ -95,9 +95,9 @@ impl Observer {
         let Some(principal) = &self.principal else {
             return Ok(Finding::NeedsIssuer);
         };
-        let mut lookups = Lookups::default();
+        let lookups = Lookups::default();
         let verdict = policy::decide(&config.policy, &request, principal.caller(), &lookups);
-        if !lookups.take_wanted().is_empty() {
+        if lookups.wants_more() {
             return Ok(Finding::Undecided);
         }
         let plan = verdict?;
@@ -128,9 +128,8 @@ impl Observer {
             return;
         };
         let mut unused = Vec::new();
-        let outcome = screen
-            .push(chunk, &mut unused)
-            .and_then(|()| self.share.resize(screen.held()).map_err(|_| Fault::TooLarge));
+        let outcome =
+            screen.push(chunk, &mut unused).and_then(|_| self.share.resize(screen.held()).map_err(|_| Fault::TooLarge));
         if outcome.is_err() || ended {
             let (outcome, decides) = (outcome.and_then(|()| screen.finish(&mut unused)), *decides);
             self.worker.metrics.add(Counter::EntriesDropped, screen.dropped());

@@ -66,6 +66,7 @@ pub fn is_pre_read(headers: &HeaderList) -> bool {
     hops(headers) > 0
 }
 
+#[inline]
 fn hops(headers: &HeaderList) -> u8 {
     headers.text(HOPS).and_then(|count| count.parse().ok()).unwrap_or(0)
 }
@@ -75,18 +76,15 @@ impl PreReads {
         Self { lookups: Lookups::default(), queue: Vec::new(), in_flight: Vec::new(), share: Share::of(worker) }
     }
 
-    /// Queues what the last decision lacked. False if it lacked nothing.
-    pub fn want_more(&mut self, limit: usize) -> Result<bool, Denial> {
+    /// Queues what the last decision lacked.
+    pub fn queue_wanted(&mut self, limit: usize) -> Result<(), Denial> {
         let wanted = self.lookups.take_wanted();
-        if wanted.is_empty() {
-            return Ok(false);
-        }
         if self.lookups.count() + wanted.len() > limit {
             return Err(Reason::TooLarge
                 .because(format!("The request needs more than {limit} pre-reads (limits.pre_reads). Split it.")));
         }
         self.queue = wanted.into_iter().rev().collect();
-        Ok(true)
+        Ok(())
     }
 
     pub fn is_done(&self) -> bool {

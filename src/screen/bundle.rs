@@ -1,9 +1,11 @@
 //! Reads a Bundle as it arrives, one member or entry at a time.
 
+use std::ops::Range;
 use std::rc::Rc;
 
+use super::draft::Draft;
 use super::envelope::Envelope;
-use super::{Fault, Page, batch, page};
+use super::{Cleared, Fault, Page, batch, page};
 use crate::fhir::json::scan::{Scanner, Stop, token};
 use crate::fhir::json::{BOM, Json};
 use crate::scope::Grant;
@@ -43,12 +45,12 @@ enum Next {
     End,
 }
 
-/// Screens a Bundle that is at hand whole.
-pub(super) fn screened(bundle: &[u8], page: Page, grant: &Rc<Grant>) -> Result<(Vec<u8>, u64), Fault> {
+/// Screens a Bundle that is at hand whole. Gives what to send in its place, if anything, and how many entries that lacks.
+pub(super) fn screened(bundle: &[u8], page: Page, grant: &Rc<Grant>) -> Result<Option<(Vec<u8>, u64)>, Fault> {
     let mut stream = Stream::new(Entries::Page(Box::new(page::Judge::new(page, grant))), grant, usize::MAX);
     let mut out = Vec::new();
-    stream.push(bundle, &mut out)?;
-    stream.finish().map(|()| (out, stream.dropped()))
+    let cleared = stream.push(bundle, &mut out)?;
+    stream.finish().map(|()| (cleared == Cleared::Written).then(|| (out, stream.dropped())))
 }
 
 impl Stream {
@@ -65,21 +67,28 @@ impl Stream {
         }
     }
 
-    pub fn push(&mut self, chunk: &[u8], out: &mut Vec<u8>) -> Result<(), Fault> {
+    pub fn push(&mut self, chunk: &[u8], out: &mut Vec<u8>) -> Result<Cleared, Fault> {
         let mut pending = std::mem::take(&mut self.pending);
-        if pending.is_empty() {
-            let used = self.read(chunk, out)?;
-            pending.extend_from_slice(chunk.get(used..).unwrap_or_default());
-        } else {
+        let is_first = self.next == Next::Start && pending.is_empty();
+        if !pending.is_empty() {
             pending.extend_from_slice(chunk);
-            let used = self.read(&pending, out)?;
+        }
+        let input = if pending.is_empty() { chunk } else { &pending };
+        let mut draft = Draft::new(input);
+        let used = self.read(input, &mut draft)?;
+        if is_first && self.is_unaltered() {
+            return Ok(Cleared::InPlace);
+        }
+        draft.append_to(out);
+        if pending.is_empty() {
+            pending.extend_from_slice(chunk.get(used..).unwrap_or_default());
+        } else if used > 0 {
             pending.drain(..used);
-            if used > 0 {
-                pending.shrink_to(chunk.len() * 2);
-            }
+            pending.shrink_to(chunk.len() * 2);
         }
         self.pending = pending;
-        if self.pending.len() > self.limit || self.envelope.held() > self.limit { Err(Fault::TooLarge) } else { Ok(()) }
+        let fits = self.pending.len().max(self.envelope.held()) <= self.limit;
+        if fits { Ok(Cleared::Written) } else { Err(Fault::TooLarge) }
     }
 
     /// An empty body shows nothing, and passes.
@@ -92,14 +101,15 @@ impl Stream {
     }
 
     /// Whether the Bundle has ended, and all of it has passed as it was.
-    pub fn is_unaltered(&self) -> bool {
+    fn is_unaltered(&self) -> bool {
         self.next == Next::End
             && !self.envelope.altered
             && matches!(&self.entries, Entries::Page(judge) if judge.dropped == 0)
     }
 
     pub fn held(&self) -> usize {
-        self.pending.capacity() + self.envelope.held()
+        let for_entries = if let Entries::Page(judge) = &self.entries { judge.held() } else { 0 };
+        self.pending.capacity() + self.envelope.held() + for_entries
     }
 
     pub fn dropped(&self) -> u64 {
@@ -110,7 +120,7 @@ impl Stream {
     }
 
     /// Returns how many bytes it has used up.
-    fn read(&mut self, bytes: &[u8], out: &mut Vec<u8>) -> Result<usize, Fault> {
+    fn read(&mut self, bytes: &[u8], out: &mut Draft<'_>) -> Result<usize, Fault> {
         let mut at = 0;
         if self.next == Next::Start {
             if bytes.len() < BOM.len() && BOM.starts_with(bytes) {
@@ -124,13 +134,17 @@ impl Stream {
                 continue;
             }
             let rest = bytes.get(at..).unwrap_or_default();
+            if let Some(length) = self.unscanned_entry(rest, at, out)? {
+                (at, self.next) = (at + length, Next::AfterEntry);
+                continue;
+            }
             let length = match self.scanner.scan(rest) {
                 Ok(length) if length > self.limit => return Err(Fault::TooLarge),
                 Ok(length) => length,
                 Err(Stop::Incomplete) => break,
                 Err(Stop::Broken) => return Err(Fault::Broken),
             };
-            self.next = self.value(rest, length, out)?;
+            self.next = self.value(rest, at..at + length, out)?;
             self.scanner.restart();
             at += length;
         }
@@ -138,7 +152,7 @@ impl Stream {
     }
 
     /// What follows `byte`, or `None` if it starts a value.
-    fn punctuation(&mut self, byte: u8, out: &mut Vec<u8>) -> Result<Option<Next>, Fault> {
+    fn punctuation(&mut self, byte: u8, out: &mut Draft<'_>) -> Result<Option<Next>, Fault> {
         Ok(Some(match (self.next, byte) {
             (Next::OpenBrace, b'{') => Next::KeyOrClose,
             (Next::Colon, b':') => Next::Value,
@@ -159,9 +173,28 @@ impl Stream {
         }))
     }
 
-    /// Takes the value of `length` bytes with which `bytes` starts.
-    fn value(&mut self, bytes: &[u8], length: usize, out: &mut Vec<u8>) -> Result<Next, Fault> {
-        let (json, raw) = (Json::scanned(bytes, &self.scanner), bytes.get(..length).unwrap_or_default());
+    /// Takes the entry with which `bytes` starts, at this place in the input, if it needs no scanning. Gives its length.
+    fn unscanned_entry(&mut self, bytes: &[u8], at: usize, out: &mut Draft<'_>) -> Result<Option<usize>, Fault> {
+        let found = match &mut self.entries {
+            Entries::Page(judge) if self.next == Next::Entry && !self.scanner.is_under_way() => {
+                judge.unscanned_entry(bytes)
+            }
+            _ => None,
+        };
+        match found {
+            Some((length, _)) if length > self.limit => Err(Fault::TooLarge),
+            Some((length, shown)) => {
+                self.envelope.show_entry(shown, at..at + length, out);
+                Ok(Some(length))
+            }
+            None => Ok(None),
+        }
+    }
+
+    /// Takes the value with which `bytes` starts, and which has this `place` in the input.
+    #[inline(never)]
+    fn value(&mut self, bytes: &[u8], place: Range<usize>, out: &mut Draft<'_>) -> Result<Next, Fault> {
+        let (json, raw) = (Json::scanned(bytes, &self.scanner), bytes.get(..place.len()).unwrap_or_default());
         let envelope = &mut self.envelope;
         match self.next {
             Next::KeyOrClose | Next::Key => {
@@ -172,20 +205,20 @@ impl Stream {
             Next::Value => envelope.member(&self.key, json, raw, out).map(|()| Next::AfterMember),
             _ => {
                 match &mut self.entries {
-                    Entries::Page(judge) => judge.entry(json, raw, &mut |entry| envelope.entry(entry, out)),
-                    Entries::Batch(judge) => judge.entry(json, &mut |entry| envelope.entry(entry, out))?,
+                    Entries::Page(judge) => envelope.show_entry(judge.entry(json, bytes, raw.len()), place, out),
+                    Entries::Batch(judge) => judge.entry(json, &mut |entry| envelope.write_entry(entry, out))?,
                 }
                 Ok(Next::AfterEntry)
             }
         }
     }
 
-    fn end_entries(&mut self, out: &mut Vec<u8>) -> Result<(), Fault> {
+    fn end_entries(&mut self, out: &mut Draft<'_>) -> Result<(), Fault> {
         if !std::mem::replace(&mut self.entries_ended, true) {
             let envelope = &mut self.envelope;
             match &mut self.entries {
-                Entries::Page(judge) => judge.end(&mut |entry| envelope.entry(entry, out)),
-                Entries::Batch(judge) => judge.end(&mut |entry| envelope.entry(entry, out))?,
+                Entries::Page(judge) => judge.end(&mut |entry| envelope.write_entry(entry, out)),
+                Entries::Batch(judge) => judge.end(&mut |entry| envelope.write_entry(entry, out))?,
             }
             envelope.end_entries(out);
         }

@@ -1,12 +1,16 @@
 //! Writes the screened Bundle around its entries.
 
+use std::ops::Range;
 use std::rc::Rc;
 
 use super::Fault;
+use super::draft::Draft;
+use super::page::Shown;
 use crate::fhir::BUNDLE_MEMBERS as MEMBERS;
 use crate::fhir::json::{self, Json, quote};
 use crate::fhir::outcome::is_outcome;
 use crate::fhir::site::Site;
+use crate::fhir::text::same;
 
 pub(super) struct Envelope {
     site: Rc<Site>,
@@ -47,8 +51,10 @@ impl Envelope {
     }
 
     /// Members that a Bundle does not have are dropped, as is `signature`, which no longer holds.
-    pub fn member(&mut self, key: &str, value: Json<'_>, raw: &[u8], out: &mut Vec<u8>) -> Result<(), Fault> {
-        let Some((key, seen)) = MEMBERS.into_iter().zip(&mut self.seen).find(|(known, _)| *known == key) else {
+    pub fn member(&mut self, key: &str, value: Json<'_>, raw: &[u8], out: &mut Draft<'_>) -> Result<(), Fault> {
+        let Some((key, seen)) =
+            MEMBERS.into_iter().zip(&mut self.seen).find(|(known, _)| same(known.as_bytes(), key.as_bytes()))
+        else {
             self.altered = true;
             return if key == "entry" && !value.is_null() { Err(Fault::Broken) } else { Ok(()) };
         };
@@ -56,20 +62,14 @@ impl Envelope {
             return Err(Fault::Broken);
         }
         match key {
-            "resourceType" if value.text().as_deref() != Some("Bundle") => return Err(Fault::Unexpected),
+            "resourceType" if !value.is_text("Bundle") => return Err(Fault::Unexpected),
             "resourceType" => {
                 self.is_bundle = true;
                 self.write(key, raw, out);
                 std::mem::take(&mut self.early).iter().for_each(|(key, value)| self.write(key, value, out));
             }
             "total" if raw.iter().all(u8::is_ascii_digit) => self.total = Some(raw.to_vec()),
-            "link" => {
-                let links: Vec<_> = value.items().filter_map(|link| self.link(link)).collect();
-                self.altered |= links.is_empty() || !value.is_array() || links.len() < value.items().count();
-                if !links.is_empty() {
-                    self.write(key, &json::array(links), out);
-                }
-            }
+            "link" => self.links(value, raw, out),
             "total" => self.altered = true,
             "issues" if !is_outcome(value) => self.altered = true,
             _ => self.write(key, raw, out),
@@ -77,24 +77,42 @@ impl Envelope {
         Ok(())
     }
 
-    pub fn entry(&mut self, entry: &[u8], out: &mut Vec<u8>) {
+    /// `place` is the entry's in the input.
+    #[inline]
+    pub fn show_entry(&mut self, shown: Shown, place: Range<usize>, out: &mut Draft<'_>) {
+        match shown {
+            Shown::AsItIs if out.keep_next(&place) => {}
+            Shown::AsItIs => {
+                self.start_entry(out);
+                out.keep(place);
+            }
+            Shown::As(entry) => self.write_entry(&entry, out),
+            Shown::Not => {}
+        }
+    }
+
+    pub fn write_entry(&mut self, entry: &[u8], out: &mut Draft<'_>) {
+        self.start_entry(out);
+        out.write(entry);
+    }
+
+    fn start_entry(&mut self, out: &mut Draft<'_>) {
         if std::mem::replace(&mut self.in_entries, true) {
-            out.push(b',');
+            out.write(b",");
         } else {
             self.write_key("entry", out);
-            out.push(b'[');
+            out.write(b"[");
         }
-        out.extend_from_slice(entry);
     }
 
-    pub fn end_entries(&mut self, out: &mut Vec<u8>) {
+    pub fn end_entries(&mut self, out: &mut Draft<'_>) {
         self.altered |= !self.in_entries;
         if std::mem::take(&mut self.in_entries) {
-            out.push(b']');
+            out.write(b"]");
         }
     }
 
-    pub fn close(&mut self, keep_total: bool, out: &mut Vec<u8>) -> Result<(), Fault> {
+    pub fn close(&mut self, keep_total: bool, out: &mut Draft<'_>) -> Result<(), Fault> {
         if !self.is_bundle {
             return Err(Fault::Unexpected);
         }
@@ -102,31 +120,51 @@ impl Envelope {
         if let Some(total) = self.total.take().filter(|_| keep_total) {
             self.write("total", &total, out);
         }
-        out.push(b'}');
+        out.write(b"}");
         Ok(())
     }
 
-    fn link(&mut self, link: Json<'_>) -> Option<Vec<u8>> {
-        let url = link.text_of("url").ok()??;
-        if link.text_of("relation").ok()?.as_deref() == Some("self") {
-            self.self_links.push(url.to_string());
+    fn links(&mut self, list: Json<'_>, raw: &[u8], out: &mut Draft<'_>) {
+        let (mut kept, mut is_whole) = (Vec::new(), list.is_array());
+        for link in list.items() {
+            if self.admits_link(link) == Some(true) { kept.push(link) } else { is_whole = false }
         }
-        (!self.site.names_other_tenant(&url))
-            .then(|| published(link, "url", &self.site).unwrap_or_else(|| link.raw().to_vec()))
+        self.altered |= kept.is_empty() || !is_whole;
+        if kept.is_empty() {
+            return;
+        }
+        if is_whole && !self.site.rewrites_urls() {
+            return self.write("link", raw, out);
+        }
+        let public = |link: Json<'_>| published(link, "url", &self.site).unwrap_or_else(|| link.raw().to_vec());
+        self.write("link", &json::array(kept.into_iter().map(public)), out);
     }
 
-    fn write(&mut self, key: &'static str, value: &[u8], out: &mut Vec<u8>) {
+    /// `None` if the link is unclear.
+    fn admits_link(&mut self, link: Json<'_>) -> Option<bool> {
+        let [url, relation] = link.pick(["url", "relation"]).ok()?;
+        let url = url?.text()?;
+        let is_own = !self.site.names_other_tenant(&url);
+        if let Some(relation) = relation
+            && relation.text()? == "self"
+        {
+            self.self_links.push(url.into_owned());
+        }
+        Some(is_own)
+    }
+
+    fn write(&mut self, key: &'static str, value: &[u8], out: &mut Draft<'_>) {
         if self.is_bundle {
             self.write_key(key, out);
-            out.extend_from_slice(value);
+            out.write(value);
         } else {
             self.early.push((key, value.to_vec()));
         }
     }
 
-    fn write_key(&mut self, key: &str, out: &mut Vec<u8>) {
+    fn write_key(&mut self, key: &str, out: &mut Draft<'_>) {
         let before: &[u8] = if std::mem::replace(&mut self.opened, true) { b",\"" } else { b"{\"" };
-        [before, key.as_bytes(), b"\":"].iter().for_each(|part| out.extend_from_slice(part));
+        [before, key.as_bytes(), b"\":"].iter().for_each(|part| out.write(part));
     }
 }
 

@@ -2,10 +2,12 @@
 
 mod batch;
 mod bundle;
+mod draft;
 mod envelope;
 mod manifest;
 mod page;
 mod precedent;
+mod shortcuts;
 #[cfg(test)]
 mod tests;
 mod whole;
@@ -66,6 +68,15 @@ pub struct Head {
     pub is_json: bool,
 }
 
+/// Where the bytes are that a chunk has cleared.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[must_use]
+pub enum Cleared {
+    /// The chunk is the whole body, and may pass as it is. Nothing was written.
+    InPlace,
+    Written,
+}
+
 pub struct Screen(Form);
 
 enum Form {
@@ -101,7 +112,7 @@ impl Screen {
     }
 
     /// Appends to `out` what is cleared by now. After a fault, nothing of `out` may be sent.
-    pub fn push(&mut self, chunk: &[u8], out: &mut Vec<u8>) -> Result<(), Fault> {
+    pub fn push(&mut self, chunk: &[u8], out: &mut Vec<u8>) -> Result<Cleared, Fault> {
         match &mut self.0 {
             Form::Streamed(stream) => stream.push(chunk, out),
             Form::Whole(whole) => whole.push(chunk, out),
@@ -114,11 +125,6 @@ impl Screen {
             Form::Streamed(stream) => stream.finish(),
             Form::Whole(whole) => whole.finish(out),
         }
-    }
-
-    /// Whether what was pushed is a whole Bundle that says the same as what was cleared.
-    pub fn is_unaltered(&self) -> bool {
-        matches!(&self.0, Form::Streamed(stream) if stream.is_unaltered())
     }
 
     /// The bytes that are waiting for a verdict.

@@ -1,26 +1,26 @@
 //! Judges the entries of a search result or a history.
 
+use std::borrow::Cow;
 use std::cell::Cell;
 use std::rc::Rc;
 
 use percent_encoding::percent_decode_str;
 
 use super::Vouched;
-use super::envelope::published;
 use super::precedent::Precedent;
+use super::shortcuts::Shortcuts;
 use crate::fhir::definitions::ResourceType;
-use crate::fhir::json::{Json, Unclear};
+use crate::fhir::json::{Json, Unclear, quote};
 use crate::fhir::outcome::is_outcome;
-use crate::fhir::query::{CURSORS, Query};
-use crate::fhir::reference::Reference;
+use crate::fhir::query::{CURSORS, Param, Query};
+use crate::fhir::reference::{Reference, is_id};
+use crate::fhir::text::cut;
 use crate::scope::{Access, Candidate, Grant, Letters, Links, Purpose};
 
 /// How many of a page's resources are remembered for a Provenance or Binary to refer to.
 const MAX_VOUCHED: usize = 50_000;
 /// How much of a page may wait for a target that comes later on it.
 const MAX_DEFERRED_BYTES: usize = 1 << 20;
-/// A page that needs more than this is too varied for them to pay.
-const MAX_PRECEDENTS: usize = 8;
 
 #[derive(Clone)]
 pub struct Page {
@@ -60,13 +60,21 @@ impl Page {
 pub(super) struct Judge {
     page: Page,
     grant: Rc<Grant>,
+    /// An entry's `fullUrl` may need rewriting, or may name another tenant.
+    reads_urls: bool,
     accesses: Vec<(ResourceType, Letters, Access)>,
-    precedent: Option<Precedent>,
-    precedents_left: usize,
+    shortcuts: Shortcuts,
     deferred: Vec<Vec<u8>>,
     deferred_bytes: usize,
     match_dropped: bool,
     pub dropped: u64,
+}
+
+/// How an entry shows in its place on the page.
+pub(super) enum Shown {
+    AsItIs,
+    As(Vec<u8>),
+    Not,
 }
 
 enum Verdict {
@@ -105,8 +113,8 @@ impl Judge {
             accesses: page.letters.each().filter_map(searched).collect(),
             page,
             grant: Rc::clone(grant),
-            precedent: None,
-            precedents_left: MAX_PRECEDENTS,
+            reads_urls: grant.site.rewrites_urls() || grant.site.tenant.is_some(),
+            shortcuts: Shortcuts::default(),
             deferred: Vec::new(),
             deferred_bytes: 0,
             match_dropped: false,
@@ -114,15 +122,22 @@ impl Judge {
         }
     }
 
-    pub fn entry(&mut self, entry: Json<'_>, raw: &[u8], emit: &mut dyn FnMut(&[u8])) {
-        let is_covered = self.precedent.as_ref().is_some_and(|precedent| precedent.covers(entry));
-        match if is_covered { Verdict::Keep } else { self.verdict(entry).unwrap_or(Verdict::Drop { is_match: true }) } {
-            Verdict::Keep => {
-                let site = &self.grant.site;
-                emit(
-                    site.rewrites_urls().then(|| published(entry, "fullUrl", site)).flatten().as_deref().unwrap_or(raw),
-                );
-            }
+    /// The length of the entry with which `bytes` starts and how it shows, if it needs no scanning.
+    #[inline]
+    pub fn unscanned_entry(&mut self, bytes: &[u8]) -> Option<(usize, Shown)> {
+        let (length, kind) = self.shortcuts.unscanned(bytes)?;
+        Some((length, self.admit(Json::moulded(bytes), bytes.get(..length)?, Some(kind))))
+    }
+
+    /// The entry is the first `length` bytes of `input`.
+    #[inline(never)]
+    pub fn entry(&mut self, entry: Json<'_>, input: &[u8], length: usize) -> Shown {
+        let raw = input.get(..length).unwrap_or_default();
+        if let Some(kind) = self.shortcuts.scanned(entry, input, length) {
+            return self.admit(entry, raw, Some(kind));
+        }
+        match self.verdict(entry).unwrap_or(Verdict::Drop { is_match: true }) {
+            Verdict::Keep => return self.admit(entry, raw, None),
             Verdict::Later if self.deferred_bytes.saturating_add(raw.len()) <= MAX_DEFERRED_BYTES => {
                 self.deferred_bytes += raw.len();
                 self.deferred.push(raw.to_vec());
@@ -130,12 +145,60 @@ impl Judge {
             Verdict::Later => self.count_drop(self.is_match(entry)),
             Verdict::Drop { is_match } => self.count_drop(is_match),
         }
+        Shown::Not
     }
 
+    /// Gives the entries that waited for later ones.
     pub fn end(&mut self, emit: &mut dyn FnMut(&[u8])) {
         self.deferred_bytes = usize::MAX;
         for raw in std::mem::take(&mut self.deferred) {
-            Json::parse(&raw).inspect(|entry| self.entry(*entry, &raw, emit));
+            match Json::parse(&raw).map_or(Shown::Not, |entry| self.entry(entry, &raw, raw.len())) {
+                Shown::AsItIs => emit(&raw),
+                Shown::As(entry) => emit(&entry),
+                Shown::Not => {}
+            }
+        }
+    }
+
+    pub fn held(&self) -> usize {
+        self.shortcuts.held() + self.deferred.iter().map(Vec::len).sum::<usize>()
+    }
+
+    /// `likeness` is the type of an entry that a shortcut has admitted, and of which no more has been read.
+    #[inline(always)]
+    fn admit(&mut self, entry: Json<'_>, raw: &[u8], likeness: Option<ResourceType>) -> Shown {
+        if self.reads_urls || self.page.vouched.is_some() {
+            self.read_names(entry, raw, likeness)
+        } else {
+            Shown::AsItIs
+        }
+    }
+
+    #[inline(never)]
+    fn read_names(&mut self, entry: Json<'_>, raw: &[u8], likeness: Option<ResourceType>) -> Shown {
+        let full_url = self.reads_urls.then(|| entry.first("fullUrl")).flatten();
+        if let Some(kind) = likeness {
+            if self.is_foreign(full_url) {
+                self.count_drop(true);
+                return Shown::Not;
+            }
+            self.vouch(kind, || entry.first("resource")?.first("id")?.text());
+        }
+        let published = |url: Json<'_>| {
+            let (public, place) = (quote(&self.grant.site.publish(&url.text()?)?), url.span());
+            Some([raw.get(..place.start)?, public.as_bytes(), raw.get(place.end..)?].concat())
+        };
+        full_url.and_then(published).map_or(Shown::AsItIs, Shown::As)
+    }
+
+    fn is_foreign(&self, full_url: Option<Json<'_>>) -> bool {
+        let site = &self.grant.site;
+        site.tenant.is_some() && full_url.and_then(Json::text).is_some_and(|url| site.names_other_tenant(&url))
+    }
+
+    fn vouch<'a>(&mut self, kind: ResourceType, id: impl FnOnce() -> Option<Cow<'a, str>>) {
+        if let Some(vouched) = self.page.vouched.as_mut().filter(|vouched| vouched.len() < MAX_VOUCHED) {
+            vouched.extend(id().filter(|id| is_id(id)).map(|id| [kind.name(), "/", &id].concat()));
         }
     }
 
@@ -157,11 +220,8 @@ impl Judge {
 
     fn verdict(&mut self, entry: Json<'_>) -> Result<Verdict, Unclear> {
         let [resource, search, response, full_url] = entry.pick(["resource", "search", "response", "fullUrl"])?;
-        let site = &self.grant.site;
-        let is_foreign =
-            site.tenant.is_some() && full_url.and_then(Json::text).is_some_and(|url| site.names_other_tenant(&url));
         let outcome = response.map(|response| response.get("outcome")).transpose()?.flatten();
-        if is_foreign || outcome.is_some_and(|outcome| !is_outcome(outcome)) {
+        if self.is_foreign(full_url) || outcome.is_some_and(|outcome| !is_outcome(outcome)) {
             return Err(Unclear);
         }
         let Some(json) = resource else {
@@ -178,33 +238,21 @@ impl Judge {
         let (mut admitted, mut missed) = self.admits(kind, candidate, self.page.letters);
         let is_match =
             admitted || !(is_include(search) || (search.is_none() && self.page.kind.is_some_and(|own| own != kind)));
-        if admitted {
-            self.set_precedent(json, kind);
+        if admitted && self.page.only.is_none() && self.page.letters.has(Letters::S) {
+            let access = self.access(kind, Letters::S);
+            self.shortcuts.set_precedent(|| Precedent::of(json, kind, &access, &self.grant));
         }
         if !is_match {
             (admitted, missed) = self.admits(kind, candidate, Letters::RS);
         }
-        if let Some((vouched, id)) =
-            self.page.vouched.as_mut().zip(id).filter(|(vouched, _)| admitted && vouched.len() < MAX_VOUCHED)
-        {
-            vouched.insert(format!("{kind}/{id:.255}"));
+        if admitted {
+            self.vouch(kind, || id);
         }
         Ok(match (admitted, missed) {
             (true, _) => Verdict::Keep,
             (false, true) => Verdict::Later,
             (false, false) => Verdict::Drop { is_match },
         })
-    }
-
-    fn set_precedent(&mut self, resource: Json<'_>, kind: ResourceType) {
-        // These have more to do for each entry than to admit it.
-        let is_plain = self.page.only.is_none() && self.page.vouched.is_none() && self.grant.site.tenant.is_none();
-        if is_plain && self.precedents_left > 0 && self.page.letters.has(Letters::S) {
-            self.precedents_left -= 1;
-            let access = self.access(kind, Letters::S);
-            self.precedent =
-                access.confinement().and_then(|confinement| Precedent::of(resource, kind, confinement, &self.grant));
-        }
     }
 
     /// A history's entry for a deletion has no resource, so only its address can be judged.
@@ -248,7 +296,7 @@ fn is_include(search: Option<Json<'_>>) -> bool {
 
 /// Whether a `self` link leaves room to believe that the server applied the narrowing.
 fn honours(link: &str, required: &[Required]) -> bool {
-    let Ok(query) = Query::parse(link.split_once('?').map_or("", |(_, query)| query)) else {
+    let Ok(query) = Query::parse(cut(link, b'?').1) else {
         return required.is_empty();
     };
     // Servers echo `Patient/a` as `a`, and the other way round.
@@ -258,11 +306,12 @@ fn honours(link: &str, required: &[Required]) -> bool {
         tails.sort_unstable();
         tails
     };
-    query.has_any(CURSORS)
-        || required.iter().all(|Required { name, value }| match name {
-            Some(name) => query
-                .iter()
-                .any(|param| param.name.trim_end_matches(":Patient") == name && tails(&param.value) == tails(value)),
-            None => percent_decode_str(link).decode_utf8_lossy().contains(value),
-        })
+    let is_echo = |param: &Param<'_>, name: &str, value: &str| {
+        param.name.strip_suffix(":Patient").unwrap_or(&param.name) == name
+            && (param.value == value || tails(&param.value) == tails(value))
+    };
+    required.iter().all(|Required { name, value }| match name {
+        Some(name) => query.iter().any(|param| is_echo(param, name, value)),
+        None => percent_decode_str(link).decode_utf8_lossy().contains(value),
+    }) || query.has_any(CURSORS)
 }

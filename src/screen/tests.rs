@@ -1,23 +1,12 @@
 use serde_json::{Value, json};
 
 use super::*;
+use crate::fhir::json::without_bom;
 use crate::scope::Letters;
-use crate::testing::{BASE, config, grant, merged, observation, records, to};
-
-const OK: Head = Head { status: 200, is_json: true };
+use crate::testing::{BASE, OK, config, grant, merged, observation, records, screen as run, to};
 
 fn page(total: Total) -> Expect {
     Expect::Page(Page { vouched: Some(Vouched::default()), ..Page::of(Letters::S, None, total) })
-}
-
-fn run(expect: Expect, grant: &Rc<Grant>, text: &[u8], mut size: impl FnMut() -> usize) -> Result<Vec<u8>, Fault> {
-    let (mut screen, mut out, mut rest) = (Screen::new(expect, grant, OK, 1 << 20)?, Vec::new(), text);
-    while !rest.is_empty() {
-        let (chunk, after) = rest.split_at(size().min(rest.len()));
-        screen.push(chunk, &mut out)?;
-        rest = after;
-    }
-    screen.finish(&mut out).map(|()| out)
 }
 
 fn screened(expect: Expect, scope: &str, bundle: &Value) -> Value {
@@ -92,7 +81,7 @@ fn at_any_chunk_split_the_screen_agrees_with_a_tree_and_lets_nothing_foreign_thr
         let most = [2, 9, 300, 9000][random.usize(..4)];
         let expect = Expect::Page(Page::of(Letters::S, None, Total::Trust(Vec::new())));
         let out = run(expect, &grant, text.as_bytes(), || random.usize(1..most)).unwrap();
-        assert_eq!(serde_json::from_slice::<Value>(&out).unwrap(), expected, "{text}");
+        assert_eq!(serde_json::from_slice::<Value>(without_bom(&out)).unwrap(), expected, "{text}");
     }
 }
 
@@ -101,7 +90,7 @@ fn a_bundle_that_is_cut_anywhere_is_a_fault_and_never_looks_complete() {
     let (grant, text) = (grant(&config(json!({})), "patient/*.s"), bundle(&records()[..5]).to_string());
     for end in 1..text.len() {
         let (mut screen, mut out) = (Screen::new(page(Total::Withhold), &grant, OK, 1 << 20).unwrap(), Vec::new());
-        screen.push(&text.as_bytes()[..end], &mut out).unwrap();
+        assert_eq!(screen.push(&text.as_bytes()[..end], &mut out), Ok(Cleared::Written));
         assert_eq!(screen.finish(&mut out), Err(Fault::Broken));
         assert!(serde_json::from_slice::<Value>(&out).is_err());
     }
@@ -162,26 +151,72 @@ fn total_goes_if_the_self_link_shows_the_narrowing_ignored() {
 fn an_entry_that_only_resembles_an_admitted_one_is_judged_by_itself() {
     let config = config(json!({"rules": [{"deny": "user/*.s?_security=R user/Observation.s?status=hidden"}]}));
     let (grant, own) = (grant(&config, "patient/*.s"), json!({"resource": observation("1", "a", "lab")}).to_string());
-    let kept = |second: &str| {
-        let text = format!(r#"{{"resourceType":"Bundle","entry":[{own},{second}],"id":"{:64}"}}"#, "");
-        let out = run(Expect::Page(Page::of(Letters::S, None, Total::Withhold)), &grant, text.as_bytes(), || 9000);
-        serde_json::from_slice::<Value>(&out.unwrap()).unwrap()["entry"].as_array().unwrap().len()
-    };
-    assert_eq!(kept(&own.replace(r#""id":"1""#, r#""id":"2","issued":"x""#)), 2);
-    for (from, to) in [
-        ("Patient/a", "Patient/ab"),
-        ("Observation", "Group"),
-        (r#""id""#, r#""status":"hidden","id""#),
-        (r#""id""#, r#""subjec\u0074":{},"id""#),
-        (r#""versionId""#, r#""security":[{"code":"R"}],"versionId""#),
-        (r#"a"}}"#, r#"a"},"subject":{}}"#),
-        (r#"a"}}"#, r#"a"}},"resource":{}"#),
-        (r#"a"}}"#, r#"a"}},"response":{"outcome":{}}"#),
-        (r#","subject""#, r#"},"search":{"subject""#),
-        (r#"{"resource""#, r#"{"search""#),
-    ] {
-        assert_eq!(kept(&own.replace(from, to)), 1, "{to}");
+    // The first entry sets a precedent, and the second gives a mould.
+    for admitted in [1, 3] {
+        let is_kept = |last: &str| {
+            let before = format!("{own},").repeat(admitted);
+            let text = format!(r#"{{"resourceType":"Bundle","entry":[{before}{last}],"id":"{:2000}"}}"#, "");
+            let out = run(Expect::Page(Page::of(Letters::S, None, Total::Withhold)), &grant, text.as_bytes(), || 9000);
+            serde_json::from_slice::<Value>(&out.unwrap()).unwrap()["entry"].as_array().unwrap().len() > admitted
+        };
+        assert!(is_kept(&own.replace(r#""id":"1""#, r#""id":"2","issued":"x""#)));
+        assert!(is_kept(&own.replace(r#""id":"1""#, r#""id":"22""#)));
+        for (from, to) in [
+            ("Patient/a", "Patient/b"),
+            ("Patient/a", "Patient/ab"),
+            ("Observation", "Group"),
+            (r#""id""#, r#""status":"hidden","id""#),
+            (r#""id""#, r#""subjec\u0074":{},"id""#),
+            (r#""1""#, r#""1","subject":"x""#),
+            (r#""versionId""#, r#""security":[{"code":"R"}],"versionId""#),
+            (r#"a"}}"#, r#"a"},"subject":{}}"#),
+            (r#"a"}}"#, r#"a"}},"resource":{}"#),
+            (r#"a"}}"#, r#"a"}},"response":{"outcome":{}}"#),
+            (r#","subject""#, r#"},"search":{"subject""#),
+            (r#"{"resource""#, r#"{"search""#),
+        ] {
+            assert!(!is_kept(&own.replace(from, to)), "{to} after {admitted}");
+        }
     }
+}
+
+#[test]
+fn an_entry_fares_on_a_long_page_as_it_does_alone() {
+    let rules = json!([{"deny": "user/*.s?_security=R user/Observation.s?status=hidden"}]);
+    let fhir = json!({"upstream_url": "http://inner/fhir"});
+    let configs = [config(json!({})), config(json!({"rules": rules})), config(json!({"fhir": fhir}))];
+    let (mut random, mut counts) = (fastrand::Rng::with_seed(5), [0, 0]);
+    for _ in 0..400 {
+        let scope = ["patient/*.s", "patient/Observation.s?category=cat|lab", "user/Observation.s"][random.usize(..3)];
+        let (grant, is_pretty) = (grant(&configs[random.usize(..3)], scope), random.bool());
+        let mut pick = |usual: &str, others: &[&str]| {
+            Value::from(others.get(random.usize(..others.len() * 6)).copied().unwrap_or(usual))
+        };
+        let mut entry = |number: usize| {
+            let resource = json!({
+                "resourceType": pick("Observation", &["Condition", "Group", "Observatio"]),
+                "id": format!("{number}"),
+                "meta": {"security": [{"code": pick("N", &["R"])}]},
+                "status": pick("final", &["hidden", "amended"]),
+                "category": [{"coding": [{"system": "cat", "code": pick("lab", &["vital", "la\"b"])}]}],
+                "subject": {"reference": pick("Patient/a", &["Patient/b", "Patient/aa"])},
+                "performer": [{"reference": pick("Practitioner/doc", &["Patient/a"])}],
+            });
+            let search = json!({"mode": pick("match", &["include"])});
+            json!({"fullUrl": format!("http://inner/fhir/Observation/{number}"), "resource": resource, "search": search})
+        };
+        let shown = |entries: &[Value], size: usize| {
+            let bundle = json!({"resourceType": "Bundle", "entry": entries});
+            let text = if is_pretty { format!("{bundle:#}") } else { bundle.to_string() };
+            let out = run(page(Total::Withhold), &grant, text.as_bytes(), || size).unwrap();
+            serde_json::from_slice::<Value>(&out).unwrap()["entry"].as_array().cloned().unwrap_or_default()
+        };
+        let entries: Vec<_> = (0..24).map(&mut entry).collect();
+        let alone: Vec<_> = entries.chunks(1).flat_map(|entry| shown(entry, 9000)).collect();
+        assert_eq!(shown(&entries, [5000, 50_000][random.usize(..2)]), alone, "{scope}");
+        counts = [counts[0] + alone.len(), counts[1] + entries.len() - alone.len()];
+    }
+    assert!(counts.iter().all(|count| *count > 2000), "{counts:?}");
 }
 
 #[test]
@@ -189,8 +224,7 @@ fn a_bundle_counts_as_unaltered_only_if_all_of_it_has_passed() {
     let (grant, own) = (grant(&config(json!({})), "patient/*.s"), bundle(&[observation("1", "a", "lab")]));
     let is_unaltered = |total, over| {
         let mut screen = Screen::new(page(total), &grant, OK, 1 << 20).unwrap();
-        screen.push(merged(own.clone(), over).to_string().as_bytes(), &mut Vec::new()).unwrap();
-        screen.is_unaltered()
+        screen.push(merged(own.clone(), over).to_string().as_bytes(), &mut Vec::new()) == Ok(Cleared::InPlace)
     };
     assert!(is_unaltered(Total::Trust(Vec::new()), json!({"link": [{"url": "x"}]})));
     assert!(!is_unaltered(Total::Withhold, json!({})));
@@ -216,7 +250,7 @@ fn memory_follows_the_largest_entry_and_that_has_a_limit() {
         let text = format!(r#"{{"resourceType":"Bundle","entry":[{}]}}"#, vec![entry.as_str(); 5000].join(","));
         let pushed = text.as_bytes().chunks(1000).try_for_each(|chunk| {
             assert!(screen.held() <= 4000);
-            screen.push(chunk, &mut Vec::new())
+            screen.push(chunk, &mut Vec::new()).map(drop)
         });
         assert_eq!(pushed, outcome);
     }

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::rc::Rc;
 
 use super::page::Known;
-use super::{Expect, Fault, Head, Page, Total, Vouched, bundle, manifest};
+use super::{Cleared, Expect, Fault, Head, Page, Total, Vouched, bundle, manifest};
 use crate::fhir::json::scan::{Scanner, Stop, token};
 use crate::fhir::json::{BOM, Json, without_bom};
 use crate::fhir::outcome::is_outcome;
@@ -26,7 +26,7 @@ pub(super) struct Whole {
 enum Stage {
     BeforeValue,
     InValue,
-    Cleared,
+    Passed,
     Replaced,
 }
 
@@ -40,13 +40,14 @@ impl Whole {
         self.buffer.capacity()
     }
 
-    pub fn push(&mut self, chunk: &[u8], out: &mut Vec<u8>) -> Result<(), Fault> {
+    pub fn push(&mut self, chunk: &[u8], out: &mut Vec<u8>) -> Result<Cleared, Fault> {
         match self.stage {
             Stage::Replaced => Ok(()),
-            Stage::Cleared => only_space(chunk, 0),
+            Stage::Passed => only_space(chunk, 0),
             _ if chunk.is_empty() => Ok(()),
             _ => self.read(chunk, out).or_else(|fault| self.replace(fault, out)),
         }
+        .map(|()| Cleared::Written)
     }
 
     pub fn finish(&mut self, out: &mut Vec<u8>) -> Result<(), Fault> {
@@ -84,7 +85,7 @@ impl Whole {
         } else {
             out.append(&mut cleared)
         }
-        self.stage = Stage::Cleared;
+        self.stage = Stage::Passed;
         Ok(())
     }
 
@@ -115,11 +116,11 @@ pub(super) fn judge(expect: &Expect, json: Json<'_>, grant: &Rc<Grant>) -> Resul
             )
         }
         Expect::Written(vouched) => passes(is_readable(json, grant, Letters::R, Some(vouched))),
-        Expect::Page(page) => bundle::screened(json.raw(), page.clone(), grant).map(Some),
+        Expect::Page(page) => bundle::screened(json.raw(), page.clone(), grant),
         Expect::Anything if type_of(json).as_deref() == Some("Bundle") => {
             let total = if grant.is_ever_confined() { Total::Withhold } else { Total::Trust(Vec::new()) };
             let page = Page { vouched: Some(Vouched::default()), ..Page::of(Letters::RS, None, total) };
-            bundle::screened(json.raw(), page, grant).map(Some)
+            bundle::screened(json.raw(), page, grant)
         }
         Expect::Anything => passes(is_output(json, grant)),
         Expect::Export(sealer) => manifest::screened(json, sealer, grant).map(|manifest| Some((manifest, 0))),

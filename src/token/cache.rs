@@ -6,7 +6,7 @@ use std::hash::BuildHasher;
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 
-use crate::fhir::json::same;
+use crate::fhir::text::same;
 
 const ENTRY_OVERHEAD: usize = 128;
 /// A token ends in its signature or is random, so its end, with a tenant's name, is all that needs

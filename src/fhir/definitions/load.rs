@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 
-use super::{Definitions, Element, Leaf, Parameter, ParameterKind, Path, Resource, Shape};
+use super::{Definitions, Element, Index, Leaf, Parameter, ParameterKind, Path, Resource, Shape};
 
 type Shapes = HashMap<&'static str, Shape>;
 
@@ -30,13 +30,16 @@ pub(super) fn table(packed: &[u8]) -> Definitions {
                 index: resources.len(),
                 compartment: words.collect(),
                 parameters: COMMON.iter().filter_map(|line| parameter(&shapes, name, line)).collect(),
+                parameter_names: Index::default(),
             }),
             ("param", Some(resource)) => resource.parameters.extend(parameter(&shapes, resource.name, rest)),
             _ => {}
         }
     }
-    let by_name = resources.iter().map(|resource| (resource.name, resource.index)).collect();
-    Definitions { resources, by_name, shapes }
+    for resource in &mut resources {
+        resource.parameter_names = Index::new(resource.parameters.iter().map(|parameter| parameter.name));
+    }
+    Definitions { names: Index::new(resources.iter().map(|resource| resource.name)), resources, shapes }
 }
 
 fn element(word: &'static str) -> Element {

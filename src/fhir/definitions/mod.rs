@@ -1,12 +1,16 @@
 //! Resource types, search parameters and element shapes, from the tables that `generate.py` writes.
 
+mod index;
 mod load;
 
 use std::fmt;
 use std::sync::OnceLock;
 
 use foldhash::HashMap;
+use index::Index;
 use serde::Deserialize;
+
+use super::text::same;
 
 /// A release of FHIR.
 #[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq)]
@@ -36,13 +40,13 @@ impl Version {
 
 pub struct Definitions {
     resources: Vec<Resource>,
-    by_name: HashMap<&'static str, usize>,
+    names: Index,
     shapes: HashMap<&'static str, Shape>,
 }
 
 impl Definitions {
     pub fn resource(&'static self, name: &str) -> Option<ResourceType> {
-        self.resources.get(*self.by_name.get(name)?).map(ResourceType)
+        self.resources.get(self.names.place(name)?).map(ResourceType)
     }
 
     pub fn resource_in_any_case(&'static self, name: &str) -> Option<ResourceType> {
@@ -73,6 +77,7 @@ struct Resource {
     index: usize,
     compartment: Vec<&'static str>,
     parameters: Vec<Parameter>,
+    parameter_names: Index,
 }
 
 impl ResourceType {
@@ -80,8 +85,9 @@ impl ResourceType {
         self.0.name
     }
 
+    #[inline(always)]
     pub fn is(self, name: &str) -> bool {
-        self.0.name == name
+        same(self.0.name.as_bytes(), name.as_bytes())
     }
 
     pub fn index(self) -> usize {
@@ -89,8 +95,7 @@ impl ResourceType {
     }
 
     pub fn parameter(self, name: &str) -> Option<&'static Parameter> {
-        let at = self.0.parameters.binary_search_by(|each| each.name.cmp(name)).ok()?;
-        self.0.parameters.get(at)
+        self.0.parameters.get(self.0.parameter_names.place(name)?)
     }
 
     /// The parameters that HL7's Patient CompartmentDefinition lists for this type.

@@ -2,6 +2,7 @@
 
 mod compact;
 mod edit;
+mod mould;
 pub mod scan;
 pub mod strict;
 #[cfg(test)]
@@ -10,33 +11,15 @@ mod tests;
 use std::borrow::Cow;
 
 pub use edit::{array, edited};
-use scan::{Key, Scanner, rest_of_string, token};
+pub use mould::Mould;
+use scan::{Key, Scanner, plain_value, rest_of_string, token};
+
+use super::text::same;
 
 pub const BOM: &[u8] = b"\xef\xbb\xbf";
 
 pub fn without_bom(bytes: &[u8]) -> &[u8] {
     bytes.strip_prefix(BOM).unwrap_or(bytes)
-}
-
-/// `one == other`, eight bytes at a time. WASI's `memcmp` takes them one by one.
-#[inline(always)]
-pub fn same(one: &[u8], other: &[u8]) -> bool {
-    let word = |bytes: &[u8; 8]| u64::from_ne_bytes(*bytes);
-    one.len() == other.len()
-        && match one.last_chunk().zip(other.last_chunk()) {
-            Some((a, b)) => {
-                word(a) == word(b) && one.as_chunks().0.iter().zip(other.as_chunks().0).all(|(a, b)| word(a) == word(b))
-            }
-            None => {
-                match (one.first_chunk::<4>().zip(one.last_chunk::<4>()), other.first_chunk().zip(other.last_chunk())) {
-                    (Some((a, b)), Some((c, d))) => {
-                        (u32::from_ne_bytes(*a), u32::from_ne_bytes(*b))
-                            == (u32::from_ne_bytes(*c), u32::from_ne_bytes(*d))
-                    }
-                    _ => one.iter().zip(other).all(|(a, b)| a == b),
-                }
-            }
-        }
 }
 
 /// `text` as a JSON string, quotes included.
@@ -72,6 +55,11 @@ impl<'a> Json<'a> {
         Self { document, at: 0, index: scanner.index() }
     }
 
+    /// The object with which `document` starts, and which has just fitted a [`Mould`].
+    pub fn moulded(document: &'a [u8]) -> Self {
+        Self { document, at: 0, index: &[] }
+    }
+
     fn rest(self) -> &'a [u8] {
         self.document.get(self.at..).unwrap_or_default()
     }
@@ -94,11 +82,9 @@ impl<'a> Json<'a> {
 
     /// Where the value stands in its document.
     pub fn span(self) -> std::ops::Range<usize> {
-        let mut end = self.at + 1;
-        if !self.is_string() || rest_of_string(self.document, &mut end, &mut false).is_err() {
-            end = self.at + Scanner::new(0).scan(self.rest()).unwrap_or(self.rest().len());
-        }
-        self.at..end
+        let scanned = || Scanner::new(0).scan(self.rest()).map(|length| self.at + length);
+        let end = if self.is_object() || self.is_array() { scanned() } else { plain_value(self.document, self.at) };
+        self.at..end.unwrap_or(self.document.len())
     }
 
     /// The value's own text, byte for byte.
@@ -113,16 +99,32 @@ impl<'a> Json<'a> {
         [part(outer.start..inner.start), new, part(inner.end..outer.end)].concat()
     }
 
+    /// The text of the member that has this value, from its key on.
+    pub fn member_text(self, name: Name<'a>) -> &'a [u8] {
+        self.document.get(name.at..self.span().end).unwrap_or_default()
+    }
+
     /// The content of a string.
     pub fn text(self) -> Option<Cow<'a, str>> {
         let (mut end, mut escaped) = (self.at + 1, false);
         self.is_string().then(|| rest_of_string(self.document, &mut end, &mut escaped))?.ok()?;
-        Name { quoted: self.document.get(self.at..end)?, escaped }.text()
+        Name { quoted: self.document.get(self.at..end)?, at: self.at, escaped }.text()
+    }
+
+    /// Whether this is a string with this content.
+    #[inline]
+    pub fn is_text(self, content: &str) -> bool {
+        self.text().is_some_and(|text| same(text.as_bytes(), content.as_bytes()))
     }
 
     /// The member of an object with this key.
     pub fn get(self, key: &str) -> Result<Option<Self>, Unclear> {
         self.pick([key]).map(|[found]| found)
+    }
+
+    /// Like [`Self::get`], for an object that is known not to have the key twice.
+    pub fn first(self, key: &str) -> Option<Self> {
+        self.members().find(|(name, _)| name.is(key)).map(|(_, value)| value)
     }
 
     /// Several members, found in one pass.
@@ -239,6 +241,7 @@ pub struct NotedKey<'a> {
 #[derive(Clone, Copy)]
 pub struct Name<'a> {
     pub quoted: &'a [u8],
+    at: usize,
     escaped: bool,
 }
 
@@ -283,7 +286,8 @@ impl<'a> Members<'a> {
             self.unread = rest;
             if key.depth == first.depth {
                 self.at = key.end as usize + 1;
-                return Some(Name { quoted: document.get(key.start as usize - 1..self.at)?, escaped: key.escaped });
+                let at = key.start as usize - 1;
+                return Some(Name { quoted: document.get(at..self.at)?, at, escaped: key.escaped });
             }
         }
     }
@@ -299,7 +303,7 @@ impl<'a> Members<'a> {
         let mut escaped = false;
         (self.at, self.in_value) = (start + 1, true);
         rest_of_string(document, &mut self.at, &mut escaped).ok()?;
-        Some(Name { quoted: document.get(start..self.at)?, escaped })
+        Some(Name { quoted: document.get(start..self.at)?, at: start, escaped })
     }
 
     /// The value of the key that was read last.

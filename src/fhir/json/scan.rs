@@ -73,6 +73,11 @@ impl Scanner {
         (self.next, self.at, self.depth, self.noted) = (Next::Value, 0, 0, 0);
     }
 
+    /// Whether it has stopped inside a value.
+    pub fn is_under_way(&self) -> bool {
+        self.at > 0
+    }
+
     pub(super) fn index(&self) -> &[Key] {
         self.index.get(..self.noted).unwrap_or_default()
     }
@@ -187,6 +192,16 @@ pub fn token(bytes: &[u8], at: &mut usize) -> Result<u8, Stop> {
         }
         *at += 1;
     }
+}
+
+/// The end of the string, number or literal that starts at `at`.
+#[inline(always)]
+pub(super) fn plain_value(bytes: &[u8], mut at: usize) -> Result<usize, Stop> {
+    if bytes.get(at) != Some(&b'"') {
+        return scalar(bytes.get(at..).unwrap_or_default()).map(|length| at + length);
+    }
+    at += 1;
+    rest_of_string(bytes, &mut at, &mut false).map(|()| at)
 }
 
 /// Moves past the closing quote of a string that `at` is inside of.

@@ -1,3 +1,5 @@
+use serde_json::Value;
+
 use super::scan::{MAX_DEPTH, Scanner, Stop};
 use super::*;
 
@@ -82,4 +84,33 @@ fn both_readers_have_the_same_nesting_limit() {
 fn an_edit_keeps_the_other_members_bytes() {
     let json = Json::parse(br#"{"a": [1.50 ], "b": 2, "c": 3}"#).unwrap();
     assert_eq!(edited(json, &[("b", None), ("c", Some(b"4")), ("d", Some(b"5"))]), br#"{"a":[1.50 ],"c":4,"d":5}"#);
+}
+
+#[test]
+fn what_fits_a_mould_is_sound_and_has_the_same_keys_and_fixed_parts() {
+    fn skeleton(value: &Value) -> Value {
+        match value {
+            Value::Object(members) => members.iter().map(|(key, value)| (key.clone(), skeleton(value))).collect(),
+            Value::Array(items) => items.iter().map(skeleton).collect(),
+            _ => Value::Null,
+        }
+    }
+    let known = SAMPLE.trim().as_bytes();
+    let mould = Mould::new(known, &[Json::parse(known).unwrap().first("b").unwrap().span()]).unwrap();
+    let (tree, mut random, mut fitted) = (strict::tree(known).unwrap(), fastrand::Rng::with_seed(4), 0);
+    for _ in 0..40_000 {
+        let mut text = known.to_vec();
+        for _ in 0..random.usize(1..3) {
+            let (at, byte) = (random.usize(..text.len()), *random.choice(b"{}[]\",:\\ 0-.eu\n\x01t").unwrap());
+            text.splice(at..at + random.usize(..2), random.bool().then_some(byte));
+        }
+        text.extend([b','; 16]);
+        if let Some(length) = mould.fit(&text) {
+            fitted += usize::from(text[..length] != *known);
+            assert_eq!(Scanner::new(0).scan(&text), Ok(length));
+            let found: Value = serde_json::from_slice(&text[..length]).unwrap();
+            assert_eq!((skeleton(&found), &found["b"]), (skeleton(&tree), &tree["b"]));
+        }
+    }
+    assert!(fitted > 2000, "{fitted}");
 }

@@ -1,0 +1,105 @@
+//! Comparing and searching short texts. WASI's `memcmp` takes bytes one by one, and the standard library's
+//! searchers cost more to start than these do to finish.
+
+use wide::u8x16;
+
+/// `one == other`.
+#[inline(always)]
+pub fn same(one: &[u8], other: &[u8]) -> bool {
+    fn ends<const N: usize>(bytes: &[u8]) -> Option<([u8; N], [u8; N])> {
+        bytes.first_chunk().copied().zip(bytes.last_chunk().copied())
+    }
+    let block = |(one, other): (&[u8; 16], &[u8; 16])| u8x16::new(*one) == u8x16::new(*other);
+    match one.len() {
+        length if length != other.len() => false,
+        0..4 => one.iter().zip(other).all(|(one, other)| one == other),
+        4..8 => ends::<4>(one) == ends(other),
+        8..16 => ends::<8>(one) == ends(other),
+        16.. => {
+            one.last_chunk().zip(other.last_chunk()).is_some_and(block)
+                && one.as_chunks().0.iter().zip(other.as_chunks().0).all(block)
+        }
+    }
+}
+
+/// What stands before and after the first `separator`, which is ASCII.
+#[inline(always)]
+pub fn split_first(text: &str, separator: u8) -> Option<(&str, &str)> {
+    around(text, text.bytes().position(|byte| byte == separator)?)
+}
+
+/// What stands before and after the last `separator`, which is ASCII.
+#[inline(always)]
+pub fn split_last(text: &str, separator: u8) -> Option<(&str, &str)> {
+    around(text, text.bytes().rposition(|byte| byte == separator)?)
+}
+
+/// Like [`split_first`], but a text without the separator is all front.
+#[inline(always)]
+pub fn cut(text: &str, separator: u8) -> (&str, &str) {
+    split_first(text, separator).unwrap_or((text, ""))
+}
+
+/// The parts between separators. A last separator starts no further part.
+#[inline(always)]
+pub fn parts(mut text: &str, separator: u8) -> impl Iterator<Item = &str> {
+    std::iter::from_fn(move || {
+        let part;
+        (part, text) = cut(Some(text).filter(|text| !text.is_empty())?, separator);
+        Some(part)
+    })
+}
+
+#[inline(always)]
+fn around(text: &str, at: usize) -> Option<(&str, &str)> {
+    text.get(..at).zip(text.get(at + 1..))
+}
+
+/// Tells of most names that they are not in a set, by their length and last byte alone.
+#[derive(Clone, Copy, Default)]
+pub struct Sieve(u64);
+
+impl Sieve {
+    pub const EMPTY: Self = Self(0);
+
+    #[inline(always)]
+    pub const fn with(self, name: &[u8]) -> Self {
+        let last = if let [.., last] = name { *last as usize } else { 0 };
+        // With this factor, the usual headers and elements miss the sets that they are tried against.
+        Self(self.0 | 1 << (name.len().wrapping_mul(9).wrapping_add(last) % 64))
+    }
+
+    #[inline(always)]
+    pub fn may_hold(self, name: &[u8]) -> bool {
+        self.0 & Self::EMPTY.with(name).0 != 0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn texts_of_any_length_differ_by_any_one_byte() {
+        for length in 0..70 {
+            let text: Vec<u8> = (0..length).collect();
+            assert!(same(&text, &text.clone()) && !same(&text, &[&text[..], &[0]].concat()));
+            for at in 0..text.len() {
+                let mut other = text.clone();
+                other[at] ^= 0x80;
+                assert!(!same(&text, &other), "{at} of {length}");
+            }
+        }
+    }
+
+    #[test]
+    fn splitting_agrees_with_the_standard_library() {
+        for text in ["", "/", "a", "a/", "/é", "a//é/", "a/b/c", "//"] {
+            assert_eq!(
+                (split_first(text, b'/'), split_last(text, b'/')),
+                (text.split_once('/'), text.rsplit_once('/'))
+            );
+            assert!(parts(text, b'/').eq(text.split_terminator('/')), "{text}");
+        }
+    }
+}
