@@ -84,7 +84,7 @@ impl<'a> Param<'a> {
 }
 
 impl<'a> Query<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn parse(text: &'a str) -> Result<Self, QueryError> {
         let mut query = Self::default();
         if !text.is_empty() {
@@ -93,6 +93,7 @@ impl<'a> Query<'a> {
         Ok(query)
     }
 
+    #[inline(never)]
     fn read(&mut self, text: &'a str) -> Result<(), QueryError> {
         if has_fragment(text) {
             return Err(QueryError::Fragment);

@@ -9,15 +9,16 @@ pub fn same(one: &[u8], other: &[u8]) -> bool {
     fn ends<const N: usize>(bytes: &[u8]) -> Option<([u8; N], [u8; N])> {
         bytes.first_chunk().copied().zip(bytes.last_chunk().copied())
     }
-    let block = |(one, other): (&[u8; 16], &[u8; 16])| u8x16::new(*one) == u8x16::new(*other);
+    let differences = |(one, other): (&[u8; 16], &[u8; 16])| u8x16::new(*one) ^ u8x16::new(*other);
     match one.len() {
         length if length != other.len() => false,
         0..4 => one.iter().zip(other).all(|(one, other)| one == other),
         4..8 => ends::<4>(one) == ends(other),
         8..16 => ends::<8>(one) == ends(other),
         16.. => {
-            one.last_chunk().zip(other.last_chunk()).is_some_and(block)
-                && one.as_chunks().0.iter().zip(other.as_chunks().0).all(block)
+            let last = one.last_chunk().zip(other.last_chunk()).map(differences).unwrap_or_default();
+            let blocks = one.as_chunks().0.iter().zip(other.as_chunks().0);
+            blocks.map(differences).fold(last, |all, each| all | each).simd_eq(u8x16::ZERO).to_bitmask() == 0xffff
         }
     }
 }

@@ -62,6 +62,7 @@ fn granted_types(judge: &Judge<'_>, level: Option<ResourceType>) -> Result<Vec<R
 }
 
 /// A request to a sealed link. `query` is without the seal.
+#[inline(never)]
 pub(super) fn follow(judge: &Judge<'_>, query: &str, subject: &str, mac: &str) -> Result<Plan, Denial> {
     let (request, sealer) = (judge.request, sealer(judge)?);
     let path = request.location.map_or(request.path, |location| location.rest);

@@ -35,6 +35,7 @@ impl<'a> Judge<'a> {
         Self { settings, request, caller, grant: caller.grant, lookups, names: None, vouched: RefCell::default() }
     }
 
+    #[inline(always)]
     pub fn decide(&self) -> Result<Plan, Denial> {
         let location = self.request.location.ok_or_else(|| {
             Reason::Unsupported
@@ -60,6 +61,7 @@ impl<'a> Judge<'a> {
     }
 
     /// Parameters that change what a request does, wherever they stand.
+    #[inline(never)]
     pub fn check_everywhere(&self, query: &Query<'_>) -> Result<(), Denial> {
         if query.has_any(&["_method"]) {
             return Err(
@@ -76,11 +78,13 @@ impl<'a> Judge<'a> {
     }
 
     /// What the letter reaches of the type, which is never nothing.
+    #[inline(always)]
     pub fn require(&self, kind: ResourceType, letter: Letters) -> Result<Access, Denial> {
         self.require_among(kind, letter, letter)
     }
 
     /// Like [`Self::require`], with a refusal that advises `all` the letters that the request needs.
+    #[inline(always)]
     pub fn require_among(&self, kind: ResourceType, letter: Letters, all: Letters) -> Result<Access, Denial> {
         match self.grant.access(kind, letter) {
             Access::None(lack) => Err(self.lacks(lack, kind, all)),

@@ -1,7 +1,6 @@
 //! The pre-reads of one request: what the policy asks for, and what the server has answered.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeSet;
 
 use foldhash::HashMap;
 
@@ -16,7 +15,7 @@ use crate::screen::Fault;
 pub struct Lookups {
     /// Made at the first answer, as most requests have none.
     found: Option<HashMap<String, Found>>,
-    wanted: RefCell<BTreeSet<String>>,
+    wanted: RefCell<Vec<String>>,
     misses: Cell<usize>,
     bytes: usize,
 }
@@ -37,9 +36,12 @@ impl Lookups {
         !self.wanted.borrow().is_empty()
     }
 
-    /// What the last decision lacked.
-    pub fn take_wanted(&mut self) -> BTreeSet<String> {
-        self.wanted.take()
+    /// What the last decision lacked, each once.
+    pub fn take_wanted(&self) -> Vec<String> {
+        let mut wanted = self.wanted.take();
+        wanted.sort_unstable();
+        wanted.dedup();
+        wanted
     }
 
     pub fn count(&self) -> usize {
@@ -82,7 +84,7 @@ impl Lookups {
     /// The answer, or else a denial that holds until the answer has been fetched.
     pub(super) fn get(&self, url: &str) -> Result<&Found, Denial> {
         self.found.as_ref().and_then(|found| found.get(url)).ok_or_else(|| {
-            self.wanted.borrow_mut().insert(url.to_owned());
+            self.wanted.borrow_mut().push(url.to_owned());
             self.misses.set(self.misses.get() + 1);
             Denial::pending()
         })

@@ -97,7 +97,7 @@ pub enum Answer {
 }
 
 /// Checks what needs no token. Gives a plan for a public request, and `None` for one that needs a token.
-#[inline]
+#[inline(always)]
 pub fn gate(settings: &Settings, request: &Request<'_>) -> Result<Option<Plan>, Denial> {
     if request.path.len() + usize::from(!request.query.is_empty()) + request.query.len() > settings.max_url_bytes {
         let limit = settings.max_url_bytes;
@@ -108,9 +108,8 @@ pub fn gate(settings: &Settings, request: &Request<'_>) -> Result<Option<Plan>, 
         return Err(Denial::ambiguous_url(request.path));
     }
     if let Some(header) = request.headers.forbidden {
-        return Err(
-            Reason::Malformed.because(format!("The header {} is not accepted. Send a plain request.", excerpt(header)))
-        );
+        let header = excerpt(&String::from_utf8_lossy(header));
+        return Err(Reason::Malformed.because(format!("The header {header} is not accepted. Send a plain request.")));
     }
     if request.method == Method::Options && request.headers.is_preflight {
         return Ok(Some(Plan::default()));
@@ -133,7 +132,7 @@ pub fn gate(settings: &Settings, request: &Request<'_>) -> Result<Option<Plan>, 
 }
 
 /// Decides on a request that [`gate`] has passed. The verdict stands only if `lookups` wants nothing more.
-#[inline]
+#[inline(always)]
 pub fn decide(
     settings: &Settings,
     request: &Request<'_>,
@@ -161,7 +160,6 @@ fn discovery(request: &Request<'_>) -> Result<Plan, Denial> {
 }
 
 impl Plan {
-    #[inline]
     fn sending(query: &Query<'_>, answer: Answer) -> Self {
         Self { query: query.changed().then(|| query.to_string()), answer, ..Self::default() }
     }

@@ -13,6 +13,7 @@ use crate::fhir::query::{CURSORS, MAX_PARAMETERS, Query, QueryError};
 use crate::scope::{Context, Letters, Scope};
 use crate::screen::{Expect, Page, Total};
 
+#[inline(never)]
 pub(super) fn operation(judge: &Judge<'_>, operation: Operation<'_>, url: Query<'_>) -> Result<Plan, Denial> {
     let Operation { name, kind, id } = operation;
     match (kind.map_or("", ResourceType::name), kind, id, name) {

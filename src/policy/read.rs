@@ -11,31 +11,46 @@ use crate::screen::{Expect, Page, Read, Total};
 /// Parameters that cannot make a server answer with anything but the resource asked for.
 const HARMLESS: &[&str] = &["_format", "_pretty", "_summary", "_elements", "_count", "_offset", "_since", "_at"];
 
+#[inline(always)]
 pub(super) fn read(
     judge: &Judge<'_>,
     instance: Instance<'_>,
     version: Option<&str>,
-    mut query: Query<'_>,
+    query: Query<'_>,
 ) -> Result<Plan, Denial> {
     let access = judge.require(instance.kind, Letters::R)?;
+    match access.by_id(judge.grant, instance.id) {
+        Some(false) => Err(judge.outside()),
+        Some(true) if query.is_empty() && judge.names.is_none() => Ok(Plan::default()),
+        by_id => read_with_care(judge, &access, by_id.is_some(), instance, version, query),
+    }
+}
+
+/// `is_admitted` if the id alone shows that the resource may be read.
+#[inline(never)]
+fn read_with_care(
+    judge: &Judge<'_>,
+    access: &Access,
+    is_admitted: bool,
+    instance: Instance<'_>,
+    version: Option<&str>,
+    mut query: Query<'_>,
+) -> Result<Plan, Denial> {
+    if is_admitted && is_harmless(judge, &query) && judge.names.is_none() {
+        return Ok(Plan::sending(&query, Answer::Pass));
+    }
     let is_raw = instance.kind.is("Binary") && !asks_for_resource(judge, &query);
     let mut decides = false;
-    match access.by_id(judge.grant, instance.id) {
-        Some(false) => return Err(judge.outside()),
-        Some(true) if is_harmless(judge, &query) && judge.names.is_none() => {
-            return Ok(Plan::sending(&query, Answer::Pass));
-        }
-        Some(true) => {}
-        None if is_raw => check_stored(judge, &access, instance, version)?,
-        None => {
+    if !is_admitted {
+        if !is_raw {
             judge.screened(&query, Expect::Outcome)?;
-            subsetting::keep_evidence(judge.grant, &access, &mut query);
+            subsetting::keep_evidence(judge.grant, access, &mut query);
             let is_plain = judge.request.method == Method::Get && version.is_none() && judge.names.is_none();
             let by_links = instance.kind.is("Binary") || instance.kind.is("Provenance");
             decides = judge.settings.host_holds_headers && is_plain && !by_links;
-            if !decides {
-                check_stored(judge, &access, instance, version)?;
-            }
+        }
+        if !decides {
+            check_stored(judge, access, instance, version)?;
         }
     }
     let answer = if is_raw {
@@ -55,6 +70,7 @@ pub(super) fn read(
     Ok(Plan::sending(&query, answer))
 }
 
+#[inline(never)]
 pub(super) fn history(judge: &Judge<'_>, instance: Instance<'_>, mut query: Query<'_>) -> Result<Plan, Denial> {
     let access = judge.require(instance.kind, Letters::R)?;
     let page = |total| Page {

@@ -37,7 +37,7 @@ pub struct Headers<'a> {
     pub cascades: bool,
     pub is_preflight: bool,
     /// The name of a header that gives the request a second reading.
-    pub forbidden: Option<&'a str>,
+    pub forbidden: Option<&'a [u8]>,
 }
 
 impl<'a> Request<'a> {
@@ -97,12 +97,22 @@ const MEANINGFUL: Sieve = {
 };
 
 impl Meaning {
-    fn of(name: &str) -> Option<Self> {
+    #[inline(always)]
+    fn of(name: &[u8]) -> Option<Self> {
+        match name {
+            b":authority" => Some(Self::Host),
+            b"accept" => Some(Self::Accept),
+            _ => Self::look_up(name),
+        }
+    }
+
+    #[inline(never)]
+    fn look_up(name: &[u8]) -> Option<Self> {
         let is_alike = |known: &str| {
-            name.bytes().zip(known.bytes()).all(|(given, known)| given == known || (given, known) == (b'_', b'-'))
+            name.iter().zip(known.bytes()).all(|(given, known)| *given == known || (*given, known) == (b'_', b'-'))
         };
         MEANINGS.iter().filter(|(known, _)| known.len() == name.len()).find_map(|(known, meaning)| match meaning {
-            _ if same(name.as_bytes(), known.as_bytes()) => Some(*meaning),
+            _ if same(name, known.as_bytes()) => Some(*meaning),
             Self::RequestedMethod => None,
             // Some servers take `_` for `-`.
             _ => is_alike(known).then_some(Self::Forbidden),
@@ -112,10 +122,10 @@ impl Meaning {
 
 impl<'a> Headers<'a> {
     /// Picks from a request's headers, whose names are in lower case.
-    pub fn read(all: impl Iterator<Item = (&'a str, &'a [u8])>) -> Self {
+    pub fn read(all: impl Iterator<Item = (&'a [u8], &'a [u8])>) -> Self {
         let mut headers = Self::default();
         let (mut has_origin, mut asks_for_method) = (false, false);
-        for (name, value) in all.filter(|(name, _)| MEANINGFUL.may_hold(name.as_bytes())) {
+        for (name, value) in all.filter(|(name, _)| MEANINGFUL.may_hold(name)) {
             let mut once = |slot: &mut Option<&'a str>| match std::str::from_utf8(value) {
                 Ok(text) if slot.is_none() => *slot = Some(text),
                 _ => headers.forbidden = Some(name),

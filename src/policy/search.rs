@@ -20,6 +20,7 @@ const COMMON: &[&str] = &["_lastUpdated", "_text", "_content", "_language", "_ha
 /// What HAPI puts beside its cursor.
 const PAGING: &[&str] = &["_getpagesoffset", "_bundletype", "_pageId"];
 
+#[inline(never)]
 pub(super) fn search(
     judge: &Judge<'_>,
     kind: Option<ResourceType>,
@@ -57,6 +58,7 @@ pub(super) fn search(
     Ok(Plan { body: BodyPlan::Replace(form.into_bytes()), ..Plan::sending(&url, answer) })
 }
 
+#[inline(never)]
 pub(super) fn history(judge: &Judge<'_>, kind: Option<ResourceType>, mut query: Query<'_>) -> Result<Plan, Denial> {
     match kind {
         Some(kind) => judge.require_full(kind, Letters::S, "A type's history")?,

@@ -26,6 +26,7 @@ pub(super) struct Aim<'a> {
     pub access: &'a Access,
 }
 
+#[inline(never)]
 pub(super) fn write(
     judge: &Judge<'_>,
     change: Option<Change>,

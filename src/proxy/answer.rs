@@ -6,7 +6,7 @@
 
 use std::rc::Rc;
 
-use proxy_wasm::types::Action;
+use abi::Action;
 
 use super::headers::HeaderList;
 use super::host::Side::Response;
@@ -43,18 +43,13 @@ pub struct Screening {
     share: Share,
 }
 
-pub struct Stop {
-    pub denial: Denial,
-    /// If so, the stream can only be reset.
-    pub headers_left: bool,
-}
-
 impl Flow {
     pub fn new(answer: Answer) -> Self {
         if matches!(answer, Answer::Pass) { Self::Passing } else { Self::Expecting(Box::new(answer)) }
     }
 
-    pub fn headers(&mut self, worker: &Rc<Worker>, grant: &Rc<Grant>, ended: bool) -> Result<Action, Stop> {
+    #[inline(always)]
+    pub fn headers(&mut self, worker: &Rc<Worker>, grant: &Rc<Grant>, ended: bool) -> Result<Action, Denial> {
         // Or else a browser's cache shows the answer to the next token, or to none.
         Response.add_header("vary", "Authorization");
         if matches!(self, Self::Passing) && !grant.site.rewrites_urls() {
@@ -64,7 +59,7 @@ impl Flow {
     }
 
     #[inline(never)]
-    fn read_headers(&mut self, worker: &Rc<Worker>, grant: &Rc<Grant>, ended: bool) -> Result<Action, Stop> {
+    fn read_headers(&mut self, worker: &Rc<Worker>, grant: &Rc<Grant>, ended: bool) -> Result<Action, Denial> {
         let answer = match std::mem::take(self) {
             Self::Passing => Answer::Pass,
             Self::Expecting(answer) => *answer,
@@ -72,8 +67,8 @@ impl Flow {
             Self::Screening(_) | Self::Stopped => Answer::Screen(Expect::Outcome),
         };
         let (config, headers) = (&worker.config, Response.headers());
-        let (head, refuse) = (headers.head(), |denial| Stop { denial, headers_left: false });
-        relocate(&headers, grant, &answer).map_err(refuse)?;
+        let head = headers.head();
+        relocate(&headers, grant, &answer)?;
         if matches!(answer, Answer::Private | Answer::Screen(_)) {
             Response.set_header("cache-control", "no-store");
         }
@@ -85,7 +80,7 @@ impl Flow {
         };
         let is_sent_whole = matches!(expect, Expect::Resource(_)) && head.status == 200 && !ended;
         if is_sent_whole && headers.content_length().is_some_and(|length| length > config.limits.resource_bytes) {
-            return Err(refuse(Denial::for_answer(Fault::TooLarge, false)));
+            return Err(Denial::for_answer(Fault::TooLarge, false));
         }
         let patience = config
             .policy
@@ -98,7 +93,7 @@ impl Flow {
             crate::screen::Head { is_json: head.is_json || ended, ..head },
             config.limits.resource_bytes,
         );
-        let screen = screen.map_err(|fault| refuse(Denial::for_answer(fault, config.policy.hide_outside)))?;
+        let screen = screen.map_err(|fault| Denial::for_answer(fault, config.policy.hide_outside))?;
         if !(ended && headers.content_length() == Some(0)) {
             Response.remove_headers(&headers, ABOUT_THE_BODY);
         }
@@ -118,13 +113,13 @@ impl Flow {
         Ok(if patience.is_some() { Action::Pause } else { Action::Continue })
     }
 
-    pub fn body(&mut self, worker: &Worker, size: usize, ended: bool) -> Result<Action, Stop> {
+    #[inline(always)]
+    pub fn body(&mut self, worker: &Worker, size: usize, ended: bool) -> Result<Action, Denial> {
         match self {
             Self::Passing => Ok(Action::Continue),
-            Self::Screening(screening) => screening.chunk(worker, size, ended).map_err(|denial| {
-                Response.replace_body(size, &[]);
-                screening.stop(denial)
-            }),
+            Self::Screening(screening) => {
+                screening.chunk(worker, size, ended).inspect_err(|_| Response.replace_body(size, &[]))
+            }
             Self::Expecting(_) | Self::Stopped => {
                 Response.replace_body(size, &[]);
                 Ok(Action::Pause)
@@ -132,10 +127,10 @@ impl Flow {
         }
     }
 
-    pub fn trailers(&mut self, worker: &Worker) -> Result<Action, Stop> {
+    pub fn trailers(&mut self, worker: &Worker) -> Result<Action, Denial> {
         match self {
             Self::Passing => Ok(Action::Continue),
-            Self::Screening(screening) => screening.trailers(worker).map_err(|denial| screening.stop(denial)),
+            Self::Screening(screening) => screening.trailers(worker),
             Self::Expecting(_) | Self::Stopped => Ok(Action::Pause),
         }
     }
@@ -177,10 +172,6 @@ fn relocate(headers: &HeaderList, grant: &Grant, answer: &Answer) -> Result<(), 
 }
 
 impl Screening {
-    fn stop(&self, denial: Denial) -> Stop {
-        Stop { denial, headers_left: self.patience.is_none() }
-    }
-
     #[inline(never)]
     fn chunk(&mut self, worker: &Worker, size: usize, ended: bool) -> Result<Action, Denial> {
         let config = &worker.config;

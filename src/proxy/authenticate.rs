@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use proxy_wasm::types::LogLevel;
+use abi::calls::Level;
 
 use super::headers::HeaderList;
 use super::host;
@@ -14,7 +14,7 @@ use crate::token::refresh::Prospect;
 use crate::token::{Millis, Presented, Principal, Rejection, SECOND, Unverified};
 
 /// `Ok(None)` if `waiter` has been set to wait. It then calls again with the news that wakes it.
-#[inline]
+#[inline(always)]
 pub fn authenticate(
     worker: &Worker,
     headers: &HeaderList,
@@ -58,7 +58,7 @@ fn verify(
         Ok(principal) => return Ok(Some(principal)),
         Err(Unverified::Rejected(rejection)) => return Err(rejection.into()),
         Err(Unverified::IntrospectionFailed) => {
-            host::log(LogLevel::Warn, "introspection failed: the answer is not a JSON object with a boolean `active`");
+            host::log(Level::Warn, "introspection failed: the answer is not a JSON object with a boolean `active`");
             return Err(unavailable());
         }
         Err(Unverified::NeedsIntrospection(issuer)) => {

@@ -3,18 +3,18 @@
 use std::cell::RefCell;
 use std::rc::{Rc, Weak};
 
-use proxy_wasm::types::Action;
+use abi::Action;
 
-use super::answer::{Flow, Stop};
-use super::authenticate::authenticate;
+use super::answer::Flow;
+use super::assess::{Case, Progress, assess};
 use super::headers::HeaderList;
 use super::host::{self, CallAnswer, Side};
-use super::pre_read::{self, Origin, PreReads};
-use super::upload::{Upload, does_not_fit};
+use super::pre_read::{Origin, PreReads};
+use super::upload::{Extent, Upload, does_not_fit};
 use super::waiting::{News, Waiter, Wake};
 use super::worker::Worker;
 use super::{Handler, forward, report};
-use crate::policy::{self, Answer, Body, BodyPlan, Denial, Plan, Reason};
+use crate::policy::{Answer, Body, BodyPlan, Denial, Lookups, Plan, Reason};
 use crate::screen::Expect;
 use crate::token::Principal;
 
@@ -26,8 +26,13 @@ pub struct Exchange {
     principal: Option<Rc<Principal>>,
     stage: Stage,
     upload: Upload,
-    pre_reads: PreReads,
+    /// Most requests need none.
+    pre_reads: Option<Box<PreReads>>,
+    /// Envoy may be replaying what it has held since the request waited.
+    has_resumed: bool,
     answer: Flow,
+    /// Its headers have gone to the client, so the stream can only be reset.
+    answer_has_left: bool,
     verdict: Option<Result<(), Denial>>,
 }
 
@@ -50,18 +55,36 @@ enum Stage {
 }
 
 impl Exchange {
+    #[inline(always)]
     pub fn new(worker: Rc<Worker>, id: u32, itself: Weak<RefCell<Self>>) -> Self {
-        let (upload, pre_reads) = (Upload::new(&worker), PreReads::new(&worker));
         let (headers, stage, answer) = (HeaderList::default(), Stage::JudgingHeaders, Flow::default());
-        Self { worker, id, itself, headers, principal: None, stage, upload, pre_reads, answer, verdict: None }
+        let upload = Upload::new(&worker);
+        Self {
+            worker,
+            id,
+            itself,
+            headers,
+            principal: None,
+            stage,
+            upload,
+            pre_reads: None,
+            has_resumed: false,
+            answer,
+            answer_has_left: false,
+            verdict: None,
+        }
     }
 
     pub fn on_pre_read(&mut self, token: u32, url: String, answer: &CallAnswer) {
-        let recorded = self.pre_reads.record(token, url, answer, self.worker.config.limits.resource_bytes);
-        self.go_on(|exchange| {
-            recorded?;
-            if exchange.pre_reads.is_done() { exchange.judge(None) } else { exchange.send_pre_reads() }
-        });
+        let Some(pre_reads) = &mut self.pre_reads else {
+            return;
+        };
+        let is_done = pre_reads.record(token, url, answer).map(|()| pre_reads.is_done());
+        self.go_on(|exchange| if is_done? { exchange.judge(None) } else { exchange.send_pre_reads() });
+    }
+
+    pub fn resume(&mut self) {
+        self.go_on(|_| Ok(()));
     }
 
     /// Takes a step outside the stream's own callbacks, and resumes the request if it is free to go.
@@ -74,60 +97,61 @@ impl Exchange {
             step(exchange)?;
             if exchange.upload.paused && !exchange.upload.ended { Ok(Action::Pause) } else { exchange.move_body(false) }
         });
-        if action == Action::Continue {
+        if !host::reset_if_failed() && action == Action::Continue {
+            self.has_resumed = true;
             host::resume_request();
         }
     }
 
-    /// The one place where a denial becomes a reply.
+    #[inline(always)]
     fn act(&mut self, step: impl FnOnce(&mut Self) -> Result<Action, Denial>) -> Action {
-        step(self).unwrap_or_else(|denial| {
-            report::refuse(&self.headers, &denial);
-            self.settle(Err(denial));
-            self.close();
-            Action::Pause
-        })
+        step(self).unwrap_or_else(|denial| self.refuse(denial))
     }
 
+    /// The one place where a denial becomes a reply.
+    #[cold]
+    #[inline(never)]
+    fn refuse(&mut self, denial: Denial) -> Action {
+        if self.answer_has_left {
+            host::reset_stream()
+        } else {
+            report::refuse(&self.headers, &denial)
+        }
+        self.settle(Err(denial));
+        self.close();
+        // The filter's own reply comes through the response callbacks too, and must pass them.
+        self.answer = if self.answer_has_left { Flow::Stopped } else { Flow::Passing };
+        Action::Pause
+    }
+
+    #[inline(always)]
     fn settle(&mut self, verdict: Result<(), Denial>) {
         report::note(&self.worker, self.principal.as_deref(), (&verdict).into());
         self.verdict = Some(verdict);
     }
 
+    #[inline(always)]
     fn close(&mut self) {
-        (self.stage, self.answer) = (Stage::Over, Flow::default());
+        self.stage = Stage::Over;
         self.upload.discard();
-        self.pre_reads.clear(&self.worker);
+        self.pre_reads = None;
     }
 
     /// Decides on the headers, or on the whole request once the body is there.
+    #[inline(never)]
     fn judge(&mut self, news: Option<News<'_>>) -> Result<(), Denial> {
         let (config, is_first) = (&self.worker.config, self.stage == Stage::JudgingHeaders);
         let request = self.headers.request(
             &config.policy.layout,
             if is_first { self.upload.promised() } else { Body::Present(self.upload.bytes()) },
         );
-        let public = if self.principal.is_none() { policy::gate(&config.policy, &request)? } else { None };
-        if public.is_none() && self.principal.is_none() {
-            pre_read::check_for_loop(&self.headers)?;
-            let waiter = || self.itself.upgrade().map(|exchange| exchange as Waiter);
-            self.principal = authenticate(&self.worker, &self.headers, request.tenant(), news, &waiter)?;
-        }
-        let plan = match (public, &self.principal) {
-            (Some(plan), _) => plan,
-            (None, None) => return Ok(()),
-            (None, Some(principal)) => {
-                let verdict = policy::decide(&config.policy, &request, principal.caller(), &self.pre_reads.lookups);
-                if self.pre_reads.lookups.wants_more() {
-                    self.pre_reads.queue_wanted(config.limits.pre_reads)?;
-                    return if is_first || self.upload.fits(&config.limits) {
-                        self.send_pre_reads()
-                    } else {
-                        Err(does_not_fit(&config.limits))
-                    };
-                }
-                verdict?
-            }
+        let (waiter, none) = (&|| self.itself.upgrade().map(|exchange| exchange as Waiter), Lookups::default());
+        let lookups = self.pre_reads.as_ref().map_or(&none, |pre_reads| &pre_reads.lookups);
+        let case = Case { worker: &self.worker, headers: &self.headers, request: &request, lookups, news, waiter };
+        let plan = match assess(&case, &mut self.principal)? {
+            Progress::NeedsIssuer => return Ok(()),
+            Progress::NeedsPreReads => return self.start_pre_reads(lookups.take_wanted()),
+            Progress::Planned(plan) => plan,
         };
         if is_first {
             forward::apply(config, &self.headers, &request, &plan);
@@ -136,10 +160,19 @@ impl Exchange {
         self.follow(plan)
     }
 
+    #[inline(never)]
+    fn start_pre_reads(&mut self, wanted: Vec<String>) -> Result<(), Denial> {
+        let limits = &self.worker.config.limits;
+        self.pre_reads.get_or_insert_with(|| Box::new(PreReads::new(&self.worker))).queue(wanted)?;
+        let can_wait = self.stage == Stage::JudgingHeaders || self.upload.fits(limits);
+        if can_wait { self.send_pre_reads() } else { Err(does_not_fit(limits)) }
+    }
+
     fn send_pre_reads(&mut self) -> Result<(), Denial> {
-        let origin =
-            |principal| Origin { worker: &self.worker, headers: &self.headers, principal, exchange: &self.itself };
-        self.principal.as_deref().map_or(Ok(()), |principal| self.pre_reads.send(&origin(principal)))
+        let (Some(pre_reads), Some(principal)) = (&mut self.pre_reads, &self.principal) else {
+            return Ok(());
+        };
+        pre_reads.send(&Origin { worker: &self.worker, headers: &self.headers, principal, exchange: &self.itself })
     }
 
     fn follow(&mut self, plan: Plan) -> Result<(), Denial> {
@@ -147,6 +180,7 @@ impl Exchange {
             report::reply(&self.headers, 200, vec![("content-type", content_type)], body);
             self.settle(Ok(()));
             self.close();
+            self.answer = Flow::Passing;
             return Ok(());
         }
         self.stage = match plan.body {
@@ -167,23 +201,23 @@ impl Exchange {
             }
         };
         self.answer = Flow::new(plan.answer);
-        self.pre_reads.clear(&self.worker);
+        self.pre_reads = None;
         self.settle(Ok(()));
         Ok(())
     }
 
     /// Judges the body if it is whole, and hands it to Envoy if it is cleared.
+    #[inline(never)]
     fn move_body(&mut self, in_body_callback: bool) -> Result<Action, Denial> {
         let worker = Rc::clone(&self.worker);
         let limits = &worker.config.limits;
         if self.stage == Stage::Collecting {
-            let is_whole = self.upload.is_whole();
-            if !(is_whole || (in_body_callback && self.upload.may_be_whole())) {
-                return Ok(Action::Continue);
-            }
-            // Wait for the end where that is possible. Otherwise the JSON's own end has to do.
-            if !is_whole && self.upload.fits(limits) {
-                return Ok(Action::Pause);
+            match self.upload.extent(in_body_callback) {
+                Extent::Whole => {}
+                // Wait for the end where that is possible. Otherwise the JSON's own end has to do.
+                Extent::JsonEnded | Extent::Unknown if self.upload.fits(limits) => return Ok(Action::Pause),
+                Extent::JsonEnded => {}
+                Extent::Partial | Extent::Unknown => return Ok(Action::Continue),
             }
             self.stage = Stage::JudgingBody;
             self.judge(None)?;
@@ -201,26 +235,23 @@ impl Exchange {
         Ok(Action::Continue)
     }
 
-    fn stop_answer(&mut self, Stop { denial, headers_left }: Stop) -> Action {
-        if headers_left {
-            host::reset_stream()
-        } else {
-            report::refuse(&self.headers, &denial)
-        }
-        self.settle(Err(denial));
-        self.close();
-        if headers_left {
-            self.answer = Flow::Stopped;
-        }
-        Action::Pause
+    #[inline(always)]
+    fn move_answer(&mut self, step: impl FnOnce(&mut Self) -> Result<Action, Denial>) -> Action {
+        let action = self.act(step);
+        self.answer_has_left |= action == Action::Continue;
+        action
     }
 }
 
 impl Handler for Exchange {
+    #[inline(always)]
     fn request_headers(&mut self, ended: bool) -> Action {
         self.headers = Side::Request.headers();
         self.upload.begin(ended, || self.headers.content_length());
-        self.act(|exchange| exchange.judge(None).and_then(|()| exchange.move_body(false)))
+        self.act(|exchange| {
+            exchange.judge(None)?;
+            if exchange.stage == Stage::Discarding { Ok(Action::Continue) } else { exchange.move_body(false) }
+        })
     }
 
     fn request_body(&mut self, size: usize, ended: bool) -> Action {
@@ -252,30 +283,37 @@ impl Handler for Exchange {
 
     fn request_trailers(&mut self) -> Action {
         self.upload.ended = true;
-        self.act(|exchange| exchange.move_body(false))
+        let action = self.act(|exchange| exchange.move_body(false));
+        // If a paused body goes on from trailers that Envoy is replaying, Envoy sends the trailers without it.
+        if action == Action::Continue && self.has_resumed && self.upload.paused {
+            self.worker.postpone(Weak::clone(&self.itself));
+            return Action::Pause;
+        }
+        action
     }
 
+    #[inline(always)]
     fn response_headers(&mut self, ended: bool) -> Action {
         if matches!(self.stage, Stage::JudgingHeaders | Stage::Collecting | Stage::JudgingBody) {
             // Envoy or the server has answered before the verdict, so none is needed.
-            let answer = std::mem::take(&mut self.answer);
             self.close();
-            self.answer = answer;
         }
-        let Some(principal) = self.principal.as_ref().filter(|_| !matches!(self.verdict, Some(Err(_)))) else {
-            return Action::Continue;
-        };
-        self.answer.headers(&self.worker, &principal.grant, ended).unwrap_or_else(|stop| self.stop_answer(stop))
+        self.move_answer(|exchange| match (&exchange.principal, &exchange.verdict) {
+            (None, _) | (_, Some(Err(_))) => Ok(Action::Continue),
+            (Some(principal), _) => exchange.answer.headers(&exchange.worker, &principal.grant, ended),
+        })
     }
 
+    #[inline(always)]
     fn response_body(&mut self, size: usize, ended: bool) -> Action {
-        self.answer.body(&self.worker, size, ended).unwrap_or_else(|stop| self.stop_answer(stop))
+        self.move_answer(|exchange| exchange.answer.body(&exchange.worker, size, ended))
     }
 
     fn response_trailers(&mut self) -> Action {
-        self.answer.trailers(&self.worker).unwrap_or_else(|stop| self.stop_answer(stop))
+        self.move_answer(|exchange| exchange.answer.trailers(&exchange.worker))
     }
 
+    #[inline(always)]
     fn end(&mut self) {
         if let Some(verdict) = self.verdict.take() {
             report::conclude(&self.worker, &self.headers, self.principal.as_deref(), (&verdict).into());

@@ -1,5 +1,7 @@
 //! A copy of one message's headers, as bytes.
 
+use abi::{PairIter, Pairs};
+
 use crate::fhir::media::Media;
 use crate::fhir::site::Layout;
 use crate::fhir::text::{Sieve, same};
@@ -8,24 +10,26 @@ use crate::screen::Head;
 
 #[derive(Default)]
 pub struct HeaderList {
-    list: Vec<(String, Vec<u8>)>,
+    list: Pairs,
     /// Most headers that are looked for are not there.
     names: Sieve,
 }
 
 impl HeaderList {
-    pub fn new(list: Vec<(String, Vec<u8>)>) -> Self {
-        Self { names: list.iter().fold(Sieve::EMPTY, |names, (name, _)| names.with(name.as_bytes())), list }
+    #[inline(always)]
+    pub fn new(list: Pairs) -> Self {
+        Self { names: list.iter().fold(Sieve::EMPTY, |names, (name, _)| names.with(name)), list }
     }
 
+    /// HTTP allows no name that is not UTF-8.
     pub fn iter(&self) -> impl Iterator<Item = (&str, &[u8])> {
-        self.list.iter().map(|(name, value)| (name.as_str(), value.as_slice()))
+        self.list.iter().filter_map(|(name, value)| Some((std::str::from_utf8(name).ok()?, value)))
     }
 
     #[inline(always)]
     pub fn all<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a [u8]> {
-        let mut rest = if self.names.may_hold(name.as_bytes()) { self.list.as_slice() } else { &[] };
-        std::iter::from_fn(move || if rest.is_empty() { None } else { take_next(&mut rest, name) })
+        let mut rest = self.names.may_hold(name.as_bytes()).then(|| self.list.iter());
+        std::iter::from_fn(move || take_next(rest.as_mut()?, name))
     }
 
     #[inline(always)]
@@ -53,7 +57,7 @@ impl HeaderList {
             layout,
             self.text(":method").unwrap_or_default(),
             self.text(":path").unwrap_or_default(),
-            Headers::read(self.iter()),
+            Headers::read(self.list.iter()),
             body,
         )
     }
@@ -69,11 +73,6 @@ impl HeaderList {
 
 /// The first value of this name in `rest`, which then starts after it.
 #[inline(never)]
-fn take_next<'a>(rest: &mut &'a [(String, Vec<u8>)], name: &str) -> Option<&'a [u8]> {
-    loop {
-        let (own, value) = rest.split_off_first()?;
-        if same(own.as_bytes(), name.as_bytes()) {
-            return Some(value);
-        }
-    }
+fn take_next<'a>(rest: &mut PairIter<'a>, name: &str) -> Option<&'a [u8]> {
+    rest.find(|(own, _)| same(own, name.as_bytes())).map(|(_, value)| value)
 }

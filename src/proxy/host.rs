@@ -1,14 +1,17 @@
-//! Host calls. The SDK panics on a status that it does not expect, so each is made only where Envoy
-//! allows it: headers until they have left, and a body in its callback or while it is paused.
+//! Host calls. Envoy allows those on headers until they have left, and those on a body in its callback or while
+//! it is paused. A stream is reset if one of them fails, as what it carries may then differ from what was judged.
 
 use std::cell::Cell;
-use std::time::{Duration, UNIX_EPOCH};
 
-use proxy_wasm::hostcalls;
-use proxy_wasm::types::{BufferType, LogLevel, MapType, Status};
+use abi::calls::{self, Buffer, Direction, Failure, Level, Map};
 
 use super::headers::HeaderList;
 use crate::token::{Endpoint, Millis};
+
+thread_local! {
+    /// Set if a call on the current stream has failed.
+    static FAILURE: Cell<Option<Failure>> = const { Cell::new(None) };
+}
 
 #[derive(Clone, Copy)]
 pub enum Side {
@@ -17,34 +20,35 @@ pub enum Side {
 }
 
 impl Side {
-    fn map(self) -> MapType {
+    fn map(self) -> Map {
         match self {
-            Self::Request => MapType::HttpRequestHeaders,
-            Self::Response => MapType::HttpResponseHeaders,
+            Self::Request => Map::RequestHeaders,
+            Self::Response => Map::ResponseHeaders,
         }
     }
 
-    fn buffer(self) -> BufferType {
+    fn buffer(self) -> Buffer {
         match self {
-            Self::Request => BufferType::HttpRequestBody,
-            Self::Response => BufferType::HttpResponseBody,
+            Self::Request => Buffer::RequestBody,
+            Self::Response => Buffer::ResponseBody,
         }
     }
 
+    #[inline]
     pub fn headers(self) -> HeaderList {
-        HeaderList::new(hostcalls::get_map_bytes(self.map()).unwrap_or_default())
+        HeaderList::new(needed(calls::headers(self.map())))
     }
 
     pub fn set_header(self, name: &str, value: &str) {
-        _ = hostcalls::set_map_value(self.map(), name, Some(value));
+        needed(calls::set_header(self.map(), name, value));
     }
 
     pub fn add_header(self, name: &str, value: &str) {
-        _ = hostcalls::add_map_value(self.map(), name, value);
+        needed(calls::add_header(self.map(), name, value));
     }
 
     pub fn remove_header(self, name: &str) {
-        _ = hostcalls::remove_map_value(self.map(), name);
+        needed(calls::remove_header(self.map(), name));
     }
 
     /// Removes those of `names` that the message has.
@@ -54,46 +58,65 @@ impl Side {
     }
 
     pub fn read_body(self, size: usize) -> Vec<u8> {
-        if size == 0 {
-            Vec::new()
-        } else {
-            hostcalls::get_buffer(self.buffer(), 0, size).ok().flatten().unwrap_or_default()
-        }
+        if size == 0 { Vec::new() } else { needed(calls::read(self.buffer(), size)) }
     }
 
     /// Replaces the `size` bytes that the host has. A paused body must stay within the host's buffer limit.
     pub fn replace_body(self, size: usize, bytes: &[u8]) {
         if size > 0 || !bytes.is_empty() {
-            _ = hostcalls::set_buffer(self.buffer(), 0, size, bytes);
+            needed(calls::replace(self.buffer(), size, bytes));
         }
     }
 }
 
-pub fn now() -> Millis {
-    let since = hostcalls::get_current_time().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
-    since.map_or(0, |since| since.as_secs() * 1000 + u64::from(since.subsec_millis()))
+#[inline(always)]
+fn needed<T: Default>(result: calls::Result<T>) -> T {
+    result.inspect_err(|failure| FAILURE.set(Some(*failure))).unwrap_or_default()
 }
 
-pub fn log(level: LogLevel, message: &str) {
-    _ = hostcalls::log(level, message);
+/// Ends each step on a stream. If this is true, the stream must not go on.
+#[inline(always)]
+pub fn reset_if_failed() -> bool {
+    FAILURE.get().inspect(|failure| reset_after(*failure)).is_some()
+}
+
+#[cold]
+fn reset_after(Failure(status): Failure) {
+    FAILURE.set(None);
+    log(Level::Error, &format!("a request is reset, as a call to the host has failed with status {status}"));
+    reset_stream();
+}
+
+/// Without a clock, every token has expired.
+#[inline]
+pub fn now() -> Millis {
+    calls::now().unwrap_or(u64::MAX) / 1_000_000
+}
+
+pub fn log(level: Level, message: &str) {
+    _ = calls::log(level, message);
 }
 
 /// Makes the following calls act on this context. False if it is gone.
 pub fn enter(context: u32) -> bool {
-    hostcalls::set_effective_context(context).is_ok()
+    calls::enter(context).is_ok()
 }
 
 pub fn resume_request() {
-    _ = hostcalls::resume_http_request();
+    calls::resume(Direction::Request).unwrap_or_else(reset_after);
+}
+
+pub fn reply(status: u16, headers: &[(&str, &str)], body: &str) {
+    needed(calls::reply(status, headers, body));
 }
 
 pub fn reset_stream() {
-    _ = hostcalls::reset_http_response();
+    _ = calls::reset(Direction::Response);
 }
 
 /// The name of the cluster to which the request's route leads.
 pub fn route_cluster() -> Option<String> {
-    let name = hostcalls::get_property(vec!["xds", "cluster_name"]).ok()??;
+    let name = calls::property(&["xds", "cluster_name"]).ok()?;
     String::from_utf8(name).ok().filter(|name| !name.is_empty())
 }
 
@@ -115,11 +138,11 @@ impl Call<'_> {
             (":path", path),
         ];
         headers.extend(self.headers);
-        hostcalls::dispatch_http_call(cluster, headers, self.body, Vec::new(), Duration::from_millis(self.timeout))
-            .map_err(|status| match status {
-                Status::BadArgument => format!("Envoy has no cluster named `{cluster}`"),
-                _ => format!("the cluster `{cluster}` has no host that takes calls"),
-            })
+        let timeout = self.timeout.try_into().unwrap_or(u32::MAX);
+        calls::http_call(cluster, &headers, self.body.unwrap_or_default(), timeout).map_err(|failure| match failure {
+            Failure::BAD_ARGUMENT => format!("Envoy has no cluster named `{cluster}`"),
+            _ => format!("the cluster `{cluster}` has no host that takes calls"),
+        })
     }
 }
 
@@ -133,8 +156,7 @@ pub struct CallAnswer {
 
 impl CallAnswer {
     pub fn current(header_count: usize, size: usize) -> Self {
-        let listed =
-            (header_count > 0).then(|| hostcalls::get_map_bytes(MapType::HttpCallResponseHeaders).ok()).flatten();
+        let listed = (header_count > 0).then(|| calls::headers(Map::CallHeaders).ok()).flatten();
         let headers = HeaderList::new(listed.unwrap_or_default());
         Self { status: headers.status(), headers, size }
     }
@@ -144,7 +166,7 @@ impl CallAnswer {
         match self.size {
             0 => Some(Vec::new()),
             size if size > limit => None,
-            size => hostcalls::get_buffer(BufferType::HttpCallResponseBody, 0, size).ok()?,
+            size => calls::read(Buffer::CallBody, size).ok(),
         }
     }
 }
@@ -167,7 +189,7 @@ pub fn verify_signature(hash: &str, key: &[u8], signature: &[u8], text: &[u8]) -
         arguments.push(length as u8);
         arguments.extend_from_slice(field);
     }
-    let answer = hostcalls::call_foreign_function("verify_signature", Some(&arguments));
-    IS_MISSING.set(matches!(answer, Err(Status::NotFound)));
-    Some(answer.ok()?.is_some_and(|result| result.starts_with(&[0x08, 1])))
+    let answer = calls::foreign_function("verify_signature", &arguments);
+    IS_MISSING.set(answer == Err(Failure::NOT_FOUND));
+    Some(answer.ok()?.starts_with(&[0x08, 1]))
 }

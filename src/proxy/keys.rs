@@ -2,10 +2,9 @@
 
 use std::cell::Cell;
 
+use abi::calls::{self, Level};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use proxy_wasm::hostcalls;
-use proxy_wasm::types::LogLevel;
 use sha2::{Digest, Sha256};
 
 use super::host::{self, Call, CallAnswer};
@@ -130,10 +129,10 @@ impl Keyring {
         };
         worker.metrics.add(Counter::KeyFetches, 1);
         match &document {
-            Ok(text) => _ = hostcalls::set_shared_data(&slot.keys_key, Some(text), None),
+            Ok(text) => _ = calls::set_shared(&slot.keys_key, text, None),
             Err(why) => {
                 worker.metrics.add(Counter::KeyFetchFailures, 1);
-                host::log(LogLevel::Warn, &format!("the keys of {} were not fetched: {why}", issuer.name));
+                host::log(Level::Warn, &format!("the keys of {} were not fetched: {why}", issuer.name));
             }
         }
         let now = host::now();
@@ -154,13 +153,13 @@ impl Slot {
         let slot = Self { ledger_key: key("ledger"), keys_key: key("keys"), loaded: Cell::new(0) };
         // Compare-and-swap needs a value to compare with. The first VM is configured before any worker runs.
         if slot.read().1.is_none() {
-            _ = hostcalls::set_shared_data(&slot.ledger_key, Some(b"{}"), None);
+            _ = calls::set_shared(&slot.ledger_key, b"{}", None);
         }
         Some(slot)
     }
 
     fn read(&self) -> (Ledger, Option<u32>) {
-        let (bytes, cas) = hostcalls::get_shared_data(&self.ledger_key).unwrap_or_default();
+        let (bytes, cas) = calls::shared(&self.ledger_key).ok().unzip();
         (bytes.and_then(|bytes| serde_json::from_slice(&bytes).ok()).unwrap_or_default(), cas)
     }
 
@@ -170,7 +169,7 @@ impl Slot {
             let mut ledger = before.clone();
             let outcome = change(&mut ledger);
             let is_stored = ledger == before
-                || hostcalls::set_shared_data(&self.ledger_key, Some(&serde_json::to_vec(&ledger).ok()?), cas).is_ok();
+                || calls::set_shared(&self.ledger_key, &serde_json::to_vec(&ledger).ok()?, cas).is_ok();
             is_stored.then_some((outcome, ledger))
         })
     }
@@ -180,11 +179,11 @@ impl Slot {
         let version = if ledger.has_keys(issuer.schedule, now) { ledger.version } else { 0 };
         let differs = self.loaded.replace(version) != version;
         if differs {
-            let stored = (version > 0).then(|| hostcalls::get_shared_data(&self.keys_key).ok()?.0).flatten();
+            let stored = (version > 0).then(|| calls::shared(&self.keys_key).ok()).flatten();
             worker
                 .verifier
                 .borrow_mut()
-                .set_keys(at, stored.and_then(|text| KeySet::fetched(&text).ok()).unwrap_or_default());
+                .set_keys(at, stored.and_then(|(text, _)| KeySet::fetched(&text).ok()).unwrap_or_default());
         }
         differs
     }

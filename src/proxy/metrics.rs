@@ -3,8 +3,7 @@
 
 use std::cell::Cell;
 
-use proxy_wasm::hostcalls;
-use proxy_wasm::types::MetricType;
+use abi::calls::{self, Metric};
 
 use crate::policy::Reason;
 
@@ -39,14 +38,14 @@ pub struct Metrics {
 
 impl Metrics {
     pub fn define(observes: bool) -> Self {
-        let define = |kind, name: &str| hostcalls::define_metric(kind, &format!("smart_fhir.{name}")).ok();
+        let define = |kind, name: &str| calls::define_metric(kind, &format!("smart_fhir.{name}")).ok();
         let verb = if observes { "would_refuse" } else { "refused" };
         let names = NAMES
             .iter()
             .map(|name| (*name).to_owned())
             .chain(Reason::ALL.iter().map(|reason| format!("{verb}.{}", reason.name())));
-        let counters = names.map(|name| (define(MetricType::Counter, &name), Cell::new(0))).collect();
-        Self { counters, key_age: define(MetricType::Gauge, "key_age_seconds") }
+        let counters = names.map(|name| (define(Metric::Counter, &name), Cell::new(0))).collect();
+        Self { counters, key_age: define(Metric::Gauge, "key_age_seconds") }
     }
 
     pub fn add(&self, counter: Counter, count: u64) {
@@ -62,12 +61,12 @@ impl Metrics {
     }
 
     pub fn set_key_age(&self, seconds: u64) {
-        self.key_age.inspect(|id| _ = hostcalls::record_metric(*id, seconds));
+        self.key_age.inspect(|id| _ = calls::record_metric(*id, seconds));
     }
 
     pub fn flush(&self) {
         for (id, pending) in self.counters.iter().filter(|(_, pending)| pending.get() > 0) {
-            id.inspect(|id| _ = hostcalls::increment_metric(*id, pending.take() as i64));
+            id.inspect(|id| _ = calls::increment_metric(*id, pending.take() as i64));
         }
     }
 }

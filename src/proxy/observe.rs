@@ -3,9 +3,9 @@
 use std::cell::RefCell;
 use std::rc::{Rc, Weak};
 
-use proxy_wasm::types::Action;
+use abi::Action;
 
-use super::authenticate::authenticate;
+use super::assess::{Case, Progress, assess};
 use super::headers::HeaderList;
 use super::host::{self, Side};
 use super::metrics::Counter;
@@ -14,7 +14,7 @@ use super::upload::Upload;
 use super::waiting::{News, Waiter, Wake};
 use super::worker::{Share, Worker};
 use super::{Handler, forward, report};
-use crate::policy::{self, Answer, Body, BodyPlan, Denial, Lookups};
+use crate::policy::{Answer, Body, BodyPlan, Denial, Lookups};
 use crate::screen::{Expect, Fault, Screen};
 use crate::token::Principal;
 
@@ -48,6 +48,7 @@ enum Finding {
 }
 
 impl Observer {
+    #[inline(never)]
     pub fn new(worker: Rc<Worker>, id: u32, itself: Weak<RefCell<Self>>) -> Self {
         let (upload, share, headers) = (Upload::new(&worker), Share::of(&worker), HeaderList::default());
         Self {
@@ -85,22 +86,13 @@ impl Observer {
             &config.policy.layout,
             if has_body { Body::Present(self.upload.bytes()) } else { self.upload.promised() },
         );
-        if self.principal.is_none() {
-            if policy::gate(&config.policy, &request)?.is_some() {
-                return Ok(Finding::Verdict(Ok(())));
-            }
-            let waiter = || self.itself.upgrade().map(|observer| observer as Waiter);
-            self.principal = authenticate(&self.worker, &self.headers, request.tenant(), news, &waiter)?;
-        }
-        let Some(principal) = &self.principal else {
-            return Ok(Finding::NeedsIssuer);
+        let (waiter, lookups) = (&|| self.itself.upgrade().map(|observer| observer as Waiter), &Lookups::default());
+        let case = Case { worker: &self.worker, headers: &self.headers, request: &request, lookups, news, waiter };
+        let plan = match assess(&case, &mut self.principal)? {
+            Progress::NeedsIssuer => return Ok(Finding::NeedsIssuer),
+            Progress::NeedsPreReads => return Ok(Finding::Undecided),
+            Progress::Planned(plan) => plan,
         };
-        let lookups = Lookups::default();
-        let verdict = policy::decide(&config.policy, &request, principal.caller(), &lookups);
-        if lookups.wants_more() {
-            return Ok(Finding::Undecided);
-        }
-        let plan = verdict?;
         Ok(match plan.answer {
             _ if plan.body == BodyPlan::Inspect => {
                 self.upload.check_size(&config.limits).map(|()| Finding::NeedsBody)?
@@ -156,6 +148,7 @@ impl Finding {
 }
 
 impl Handler for Observer {
+    #[inline(never)]
     fn request_headers(&mut self, ended: bool) -> Action {
         self.headers = Side::Request.headers();
         self.upload.begin(ended, || self.headers.content_length());
@@ -185,6 +178,7 @@ impl Handler for Observer {
         Action::Continue
     }
 
+    #[inline(never)]
     fn response_headers(&mut self, ended: bool) -> Action {
         if let (Finding::NeedsAnswer { expect, decides }, Some(principal)) = (&self.finding, &self.principal) {
             let (head, decides) = (Side::Response.headers().head(), *decides);
@@ -198,6 +192,7 @@ impl Handler for Observer {
         Action::Continue
     }
 
+    #[inline(never)]
     fn response_body(&mut self, size: usize, ended: bool) -> Action {
         if matches!(self.finding, Finding::Screening { .. }) {
             self.screen(&Side::Response.read_body(size), ended);
@@ -210,6 +205,7 @@ impl Handler for Observer {
         Action::Continue
     }
 
+    #[inline(never)]
     fn end(&mut self) {
         self.has_ended = true;
         self.conclude();

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::rc::{Rc, Weak};
 
-use proxy_wasm::types::LogLevel;
+use abi::calls::Level;
 
 use super::exchange::Exchange;
 use super::forward;
@@ -37,7 +37,9 @@ const OWN_NAMES: [&str; 11] = [
 ];
 const OWN_PREFIXES: [&str; 5] = [":", "accept", "content-", "if-", "x-envoy-"];
 
+/// Dropping it lets go of all that was fetched or is on its way.
 pub struct PreReads {
+    worker: Rc<Worker>,
     pub lookups: Lookups,
     queue: Vec<String>,
     in_flight: Vec<u32>,
@@ -53,6 +55,7 @@ pub struct Origin<'a> {
 }
 
 /// Refuses a pre-read that has come back. One without a token has, as only this filter removes it.
+#[inline(always)]
 pub fn check_for_loop(headers: &HeaderList) -> Result<(), Denial> {
     match hops(headers) {
         0 => Ok(()),
@@ -73,12 +76,13 @@ fn hops(headers: &HeaderList) -> u8 {
 
 impl PreReads {
     pub fn new(worker: &Rc<Worker>) -> Self {
-        Self { lookups: Lookups::default(), queue: Vec::new(), in_flight: Vec::new(), share: Share::of(worker) }
+        let (lookups, share) = (Lookups::default(), Share::of(worker));
+        Self { worker: Rc::clone(worker), lookups, queue: Vec::new(), in_flight: Vec::new(), share }
     }
 
     /// Queues what the last decision lacked.
-    pub fn queue_wanted(&mut self, limit: usize) -> Result<(), Denial> {
-        let wanted = self.lookups.take_wanted();
+    pub fn queue(&mut self, wanted: Vec<String>) -> Result<(), Denial> {
+        let limit = self.worker.config.limits.pre_reads;
         if self.lookups.count() + wanted.len() > limit {
             return Err(Reason::TooLarge
                 .because(format!("The request needs more than {limit} pre-reads (limits.pre_reads). Split it.")));
@@ -95,7 +99,7 @@ impl PreReads {
         while let Some(url) = (self.in_flight.len() < CONCURRENCY).then(|| self.queue.pop()).flatten() {
             origin.worker.metrics.add(Counter::PreReads, 1);
             self.in_flight.push(origin.send(url).map_err(|why| {
-                host::log(LogLevel::Warn, &format!("a pre-read was not sent: {why}"));
+                host::log(Level::Warn, &format!("a pre-read was not sent: {why}"));
                 Reason::PreReadFailed.because(
                     "The FHIR server cannot be reached for a pre-read. Try again. If this lasts, \
                      the operator must check fhir.cluster; \
@@ -106,20 +110,20 @@ impl PreReads {
         Ok(())
     }
 
-    pub fn record(&mut self, token: u32, url: String, answer: &CallAnswer, limit: usize) -> Result<(), Denial> {
+    pub fn record(&mut self, token: u32, url: String, answer: &CallAnswer) -> Result<(), Denial> {
         self.in_flight.retain(|own| *own != token);
-        let body = answer.body(limit).ok_or_else(|| Denial::for_answer(Fault::TooLarge, false))?;
+        let body = answer
+            .body(self.worker.config.limits.resource_bytes)
+            .ok_or_else(|| Denial::for_answer(Fault::TooLarge, false))?;
         self.lookups.record(url, answer.status, answer.headers.text("etag").map(str::to_owned), body)?;
         self.share.resize(self.lookups.bytes())
     }
+}
 
-    /// Lets go of all that was fetched or is on its way.
-    pub fn clear(&mut self, worker: &Worker) {
-        if self.lookups.count() > 0 || !self.is_done() {
-            self.in_flight.drain(..).for_each(|token| worker.forget_call(token));
-            (self.lookups, self.queue) = Default::default();
-            _ = self.share.resize(0);
-        }
+impl Drop for PreReads {
+    #[inline(never)]
+    fn drop(&mut self) {
+        self.in_flight.iter().for_each(|token| self.worker.forget_call(*token));
     }
 }
 

@@ -1,7 +1,6 @@
 //! Tells the client and the operator what was decided: replies, logs, metrics, filter state and audit.
 
-use proxy_wasm::hostcalls;
-use proxy_wasm::types::LogLevel;
+use abi::calls::{self, Level};
 
 use super::headers::HeaderList;
 use super::metrics::Counter;
@@ -35,7 +34,7 @@ pub fn reply<'a>(request: &'a HeaderList, status: u16, mut headers: Vec<(&'a str
         ]);
     }
     headers.push(("vary", "Origin"));
-    _ = hostcalls::send_http_response(status.into(), headers, Some(body.as_bytes()));
+    host::reply(status, &headers, body);
 }
 
 #[derive(Clone, Copy)]
@@ -53,11 +52,16 @@ impl<'a> From<&'a Result<(), Denial>> for Decision<'a> {
 }
 
 /// For access logs. A later call overwrites an earlier one.
+#[inline(always)]
 pub fn note(worker: &Worker, principal: Option<&Principal>, decision: Decision<'_>) {
-    if !worker.config.filter_state {
-        return;
+    if worker.config.filter_state {
+        set_filter_state(worker, principal, decision);
     }
-    let set = |key, value: &str| _ = hostcalls::set_property(vec![key], Some(value.as_bytes()));
+}
+
+#[inline(never)]
+fn set_filter_state(worker: &Worker, principal: Option<&Principal>, decision: Decision<'_>) {
+    let set = |key, value: &str| _ = calls::set_property(key, value);
     let name = match decision {
         Decision::Allowed => "allowed",
         Decision::Undecided => "undecided",
@@ -76,22 +80,30 @@ pub fn note(worker: &Worker, principal: Option<&Principal>, decision: Decision<'
 }
 
 /// Once for each request, when its verdict is final.
+#[inline(always)]
 pub fn conclude(worker: &Worker, headers: &HeaderList, principal: Option<&Principal>, decision: Decision<'_>) {
-    let config = &worker.config;
-    let denial = if let Decision::Refused(denial) = decision { Some(denial) } else { None };
     match decision {
         Decision::Allowed => worker.metrics.add(Counter::Allowed, 1),
         Decision::Undecided => worker.metrics.add(Counter::Undecided, 1),
-        Decision::Refused(denial) => {
-            worker.metrics.count_refusal(denial.reason);
-            let level = if config.observes || denial.reason.status() >= 500 { LogLevel::Warn } else { LogLevel::Debug };
-            let verb = if config.observes { "would refuse" } else { "refused" };
-            host::log(
-                level,
-                &format!("{verb} with {} ({}): {}", denial.reason.status(), denial.reason.name(), denial.text),
-            );
-        }
+        Decision::Refused(denial) => log_refusal(worker, denial),
     }
+    if worker.config.audit.is_some() {
+        audit(worker, headers, principal, decision);
+    }
+}
+
+#[inline(never)]
+fn log_refusal(worker: &Worker, Denial { reason, text, .. }: &Denial) {
+    worker.metrics.count_refusal(*reason);
+    let observes = worker.config.observes;
+    let level = if observes || reason.status() >= 500 { Level::Warn } else { Level::Debug };
+    let verb = if observes { "would refuse" } else { "refused" };
+    host::log(level, &format!("{verb} with {} ({}): {text}", reason.status(), reason.name()));
+}
+
+#[inline(never)]
+fn audit(worker: &Worker, headers: &HeaderList, principal: Option<&Principal>, decision: Decision<'_>) {
+    let (config, denial) = (&worker.config, if let Decision::Refused(denial) = decision { Some(denial) } else { None });
     if let Some(settings) = config.audit.as_ref().filter(|_| principal.is_some() || denial.is_some()) {
         let event = || {
             let request = headers.request(&config.policy.layout, Body::Absent);

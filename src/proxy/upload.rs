@@ -25,6 +25,16 @@ pub struct Upload {
     pub paused: bool,
 }
 
+/// How much of the body is there. No body callback tells of an end that comes as trailers.
+pub enum Extent {
+    Partial,
+    /// Only white space and trailers can follow.
+    JsonEnded,
+    /// It is not JSON, so it may end anywhere.
+    Unknown,
+    Whole,
+}
+
 impl Upload {
     pub fn new(worker: &Rc<Worker>) -> Self {
         Self { held: Vec::new(), declared: None, share: Share::of(worker), scanner: None, ended: false, paused: false }
@@ -69,15 +79,18 @@ impl Upload {
         if self.held.len() > limits.request_body_bytes { self.check_size(limits) } else { Ok(()) }
     }
 
-    pub fn is_whole(&self) -> bool {
-        self.ended || self.declared == Some(self.held.len())
-    }
-
-    /// Whether trailers could be all that is still to come. No body callback precedes them.
-    pub fn may_be_whole(&mut self) -> bool {
-        self.declared.is_none()
-            && self.scanner.get_or_insert_with(|| Box::new(Scanner::new(0))).scan(without_bom(&self.held))
-                != Err(Stop::Incomplete)
+    pub fn extent(&mut self, in_body_callback: bool) -> Extent {
+        if self.ended || self.declared == Some(self.held.len()) {
+            return Extent::Whole;
+        }
+        if self.declared.is_some() || !in_body_callback {
+            return Extent::Partial;
+        }
+        match self.scanner.get_or_insert_with(|| Box::new(Scanner::new(0))).scan(without_bom(&self.held)) {
+            Ok(_) => Extent::JsonEnded,
+            Err(Stop::Incomplete) => Extent::Partial,
+            Err(Stop::Broken) => Extent::Unknown,
+        }
     }
 
     pub fn fits(&self, limits: &Limits) -> bool {

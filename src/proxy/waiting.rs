@@ -4,8 +4,8 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
+use abi::calls::Level;
 use foldhash::HashMap;
-use proxy_wasm::types::LogLevel;
 
 use super::host::{self, Call, CallAnswer};
 use super::metrics::Counter;
@@ -147,7 +147,7 @@ impl Waiting {
     fn tell(&self, worker: &Worker, question: &Question, answer: Result<&[u8], String>) {
         let issuer = worker.config.tokens.issuers.get(question.0).map_or("", |issuer| &issuer.name);
         let news =
-            answer.inspect_err(|why| host::log(LogLevel::Warn, &format!("introspection at {issuer} failed: {why}")));
+            answer.inspect_err(|why| host::log(Level::Warn, &format!("introspection at {issuer} failed: {why}")));
         let news = news.map_or(News::IssuerFailed, News::Introspected);
         let waiters = self.for_answers.borrow_mut().remove(question).unwrap_or_default();
         waiters.iter().for_each(|waiter| self.wake(waiter, news));

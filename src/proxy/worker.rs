@@ -2,11 +2,9 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::{Rc, Weak};
-use std::time::Duration;
 
+use abi::calls::{self, Level};
 use foldhash::HashMap;
-use proxy_wasm::hostcalls;
-use proxy_wasm::types::LogLevel;
 
 use super::exchange::Exchange;
 use super::host::{self, Call, CallAnswer};
@@ -29,8 +27,10 @@ pub struct Worker {
     pub waiting: Waiting,
     pub metrics: Metrics,
     pub audit_queue: RefCell<audit::Queue>,
-    root: u32,
+    /// The id of its root context.
+    pub root: u32,
     calls: RefCell<HashMap<u32, Purpose>>,
+    postponed: RefCell<Vec<Weak<RefCell<Exchange>>>>,
     buffered: Cell<usize>,
     pace: Cell<Pace>,
 }
@@ -63,6 +63,7 @@ impl Worker {
             audit_queue: RefCell::default(),
             root,
             calls: RefCell::default(),
+            postponed: RefCell::default(),
             buffered: Cell::new(0),
             pace: Cell::new(Pace::Idle),
             config,
@@ -76,6 +77,7 @@ impl Worker {
         self.keyring.tend(self, now);
         self.waiting.ask_issuers(self);
         self.waiting.wake_for_keys(self, now);
+        self.postponed.take().iter().for_each(|exchange| with(exchange, Exchange::resume));
         host::enter(self.root);
         self.send_audit(now);
         self.metrics.flush();
@@ -89,9 +91,15 @@ impl Worker {
         }
     }
 
+    /// Resumes the request at the next tick.
+    pub fn postpone(&self, exchange: Weak<RefCell<Exchange>>) {
+        self.postponed.borrow_mut().push(exchange);
+        self.hurry();
+    }
+
     fn set_pace(&self, pace: Pace) {
         if self.pace.replace(pace) != pace {
-            _ = hostcalls::set_tick_period(Duration::from_millis(pace as u64));
+            _ = calls::set_tick_period(pace as u32);
         }
     }
 
@@ -115,11 +123,7 @@ impl Worker {
                 self.waiting.wake_for_keys(self, host::now());
             }
             Purpose::Introspection(question) => self.waiting.on_introspected(self, &question, &answer),
-            Purpose::PreRead(exchange, url) => {
-                if let Some(Ok(mut exchange)) = exchange.upgrade().as_deref().map(RefCell::try_borrow_mut) {
-                    exchange.on_pre_read(token, url, &answer);
-                }
-            }
+            Purpose::PreRead(exchange, url) => with(&exchange, |exchange| exchange.on_pre_read(token, url, &answer)),
             Purpose::Audit => {
                 let body = (200..300)
                     .contains(&answer.status)
@@ -148,10 +152,17 @@ impl Worker {
 
     fn settle_audit(&self, answer: Result<&[u8], String>) {
         let answer =
-            answer.inspect_err(|why| host::log(LogLevel::Warn, &format!("AuditEvents were not delivered: {why}")));
+            answer.inspect_err(|why| host::log(Level::Warn, &format!("AuditEvents were not delivered: {why}")));
         let settled = self.audit_queue.borrow_mut().settle(answer.ok(), host::now());
         self.metrics.add(Counter::AuditSent, settled.sent);
         self.metrics.add(Counter::AuditDropped, settled.dropped);
+    }
+}
+
+/// Takes the step unless the stream has ended.
+fn with(exchange: &Weak<RefCell<Exchange>>, step: impl FnOnce(&mut Exchange)) {
+    if let Some(Ok(mut exchange)) = exchange.upgrade().as_deref().map(RefCell::try_borrow_mut) {
+        step(&mut exchange);
     }
 }
 

@@ -42,6 +42,7 @@ impl Access {
     }
 
     /// The verdict on a resource, if its id alone gives it.
+    #[inline(always)]
     pub fn by_id(&self, grant: &Grant, id: &str) -> Option<bool> {
         self.confinement().map_or(Some(self.is_whole()), |confinement| confinement.by_id(grant, id))
     }

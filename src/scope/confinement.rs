@@ -97,9 +97,21 @@ impl Confinement {
         evidence
     }
 
+    #[inline(always)]
     pub(super) fn by_id(&self, grant: &Grant, id: &str) -> Option<bool> {
-        let terms = |terms: &[Term]| all_of(terms.iter().map(|term| term.by_id(Some(id))));
         let own = self.kind.is("Patient").then(|| grant.is_own_patient(id));
+        match (self.layers.as_slice(), self.excluded.is_empty()) {
+            ([clauses], true) if matches!(clauses.as_slice(), [Clause { patient: true, terms }] if terms.is_empty()) => {
+                own
+            }
+            _ => self.by_id_in_every_layer(own, id),
+        }
+    }
+
+    /// `own` is whether the resource is one of the token's patients, if it is a Patient.
+    #[inline(never)]
+    fn by_id_in_every_layer(&self, own: Option<bool>, id: &str) -> Option<bool> {
+        let terms = |terms: &[Term]| all_of(terms.iter().map(|term| term.by_id(Some(id))));
         let fails = |clause: &Clause| {
             all_of([if clause.patient { own } else { Some(true) }, terms(&clause.terms)]).map(|met| !met)
         };

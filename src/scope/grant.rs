@@ -10,6 +10,7 @@ use crate::fhir::definitions::{Definitions, ResourceType};
 use crate::fhir::outcome::excerpt;
 use crate::fhir::reference::Reference;
 use crate::fhir::site::Site;
+use crate::fhir::text::same;
 
 /// A refusal lists no more ignored scopes than this.
 const MAX_IGNORED: usize = 5;
@@ -135,8 +136,9 @@ impl Grant {
         own.unwrap_or(if self.patients.is_empty() { Context::User } else { Context::Patient })
     }
 
+    #[inline]
     pub fn is_own_patient(&self, id: &str) -> bool {
-        self.patients.iter().any(|own| own == id)
+        self.patients.iter().any(|own| same(own.as_bytes(), id.as_bytes()))
     }
 
     pub fn is_own(&self, reference: Reference<'_>) -> bool {
@@ -144,6 +146,7 @@ impl Grant {
     }
 
     /// `letter` is a single letter.
+    #[inline(always)]
     pub fn access(&self, kind: ResourceType, letter: Letters) -> Access {
         if self.everywhere(letter) {
             return Access::Full;
@@ -151,6 +154,11 @@ impl Grant {
         if let Some((.., access)) = self.recent.borrow().iter().find(|(own, of, _)| (*own, *of) == (kind, letter)) {
             return access.clone();
         }
+        self.remember_access(kind, letter)
+    }
+
+    #[inline(never)]
+    fn remember_access(&self, kind: ResourceType, letter: Letters) -> Access {
         let (access, mut recent) = (self.access_by(&self.scopes, kind, letter), self.recent.borrow_mut());
         if recent.len() == MAX_RECENT {
             recent.remove(0);

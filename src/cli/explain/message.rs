@@ -44,7 +44,7 @@ impl Message {
 
     /// The request as it is when its headers arrive.
     pub fn head(&self) -> Request<'_> {
-        let headers = Headers::read(self.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes())));
+        let headers = Headers::read(self.headers.iter().map(|(name, value)| (name.as_bytes(), value.as_bytes())));
         let body = if self.has_body() { Body::Pending } else { Body::Absent };
         Request::new(&self.layout, &self.method, &self.target, headers, body)
     }

@@ -16,7 +16,7 @@ impl Index {
         Self(table)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn place(&self, name: &str) -> Option<usize> {
         self.0.find(hash(name), |(own, _)| same(own.as_bytes(), name.as_bytes())).map(|(_, at)| *at)
     }

@@ -45,6 +45,7 @@ pub struct Definitions {
 }
 
 impl Definitions {
+    #[inline(always)]
     pub fn resource(&'static self, name: &str) -> Option<ResourceType> {
         self.resources.get(self.names.place(name)?).map(ResourceType)
     }

@@ -19,6 +19,7 @@ use crate::fhir::query::Query;
 use crate::scope::Letters;
 use crate::screen::{Expect, Slot};
 
+#[inline(never)]
 pub(super) fn bundle(judge: &Judge<'_>, query: &Query<'_>) -> Result<Plan, Denial> {
     if !judge.request.headers.media().is_json() && judge.request.body != Body::Absent {
         return Err(body::unreadable(FHIR_JSON));

@@ -42,7 +42,7 @@ impl<'a> Asking<'a> {
     fn plan(&self) -> Result<Plan, Denial> {
         let (method, rest) = self.line.split_once(' ').unwrap();
         let (settings, target) = (&self.config.policy, format!("/fhir/{rest}"));
-        let headers = Headers::read(self.headers.iter().map(|(name, value)| (*name, value.as_bytes())));
+        let headers = Headers::read(self.headers.iter().map(|(name, value)| (name.as_bytes(), value.as_bytes())));
         let body = self.body.as_ref().map_or(Body::Absent, |text| Body::Present(text.as_bytes()));
         let request = Request::new(&settings.layout, method, &target, headers, body);
         if let Some(plan) = gate(settings, &request)? {

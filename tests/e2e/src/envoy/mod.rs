@@ -13,8 +13,13 @@ use crate::paths::{envoy_path, project_root};
 use crate::{Reply, Request, wait_until};
 
 /// What the log shows when the module, its VM or Envoy itself has failed.
-const CRASH_MARKS: [&str; 4] =
-    ["panicked at", "Uncaught RuntimeError", "Proxy-Wasm plugin in-VM backtrace", "[backtrace]"];
+const CRASH_MARKS: [&str; 5] = [
+    "panicked at",
+    "a request is reset, as",
+    "Uncaught RuntimeError",
+    "Proxy-Wasm plugin in-VM backtrace",
+    "[backtrace]",
+];
 
 /// Killed on drop, which fails the test if anything crashed meanwhile.
 pub struct Envoy {

@@ -52,7 +52,7 @@ fn the_archive_is_complete_and_does_not_name_the_checkout() {
 
     // A crate of the module alone, of the tool alone, of both, and of the tests alone.
     let licences = text("THIRD-PARTY-LICENSES");
-    for (name, shipped) in [("proxy-wasm", true), ("clap", true), ("rsa", true), ("tokio", false)] {
+    for (name, shipped) in [("hashbrown", true), ("clap", true), ("rsa", true), ("tokio", false)] {
         assert_eq!(licences.contains(&format!("\n{name} ")), shipped, "{name}");
     }
 }
