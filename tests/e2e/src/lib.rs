@@ -9,6 +9,7 @@
 //! `FILTER_WASM` names another module. `ENVOY_PATH` or `ENVOY_VERSION` picks the Envoy.
 //! `FUNC_E` names a func-e to run it with.
 
+mod cases;
 mod envoy;
 mod fhir;
 mod gateway;
@@ -18,6 +19,7 @@ mod paths;
 mod refusal;
 mod wait;
 
+pub use cases::{Cases, run_cases};
 pub use envoy::{Envoy, bootstrap};
 pub use fhir::{Fhir, records};
 pub use gateway::{Credential, Gateway, Setup};

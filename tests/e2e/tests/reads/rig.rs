@@ -1,7 +1,6 @@
 //! One Envoy for many cases, and the checks that they share.
 
 use std::ops::Deref;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use e2e::records::{PRIVATE, searchset};
 use e2e::{Answer, BASE, Credential, Gateway, Received, Refusal, Reply, Request, Value, json};
@@ -9,12 +8,8 @@ use e2e::{Answer, BASE, Credential, Gateway, Received, Refusal, Reply, Request, 
 use crate::UPSTREAM;
 use crate::samples::address;
 
-pub type Cases = &'static [(&'static str, fn(&Rig))];
-
-macro_rules! cases {
-    ($($case:ident),* $(,)?) => { &[$((concat!(module_path!(), "::", stringify!($case)), $case)),*] };
-}
-pub(crate) use cases;
+pub use e2e::cases;
+pub type Cases = e2e::Cases<Rig>;
 
 /// How Envoy is set up.
 #[derive(Clone, Copy)]
@@ -52,19 +47,8 @@ impl Rig {
         Self { gate: setup.settings(settings).start(), host }
     }
 
-    /// Runs every case, also after one has failed. Each meets a FHIR server without scripts.
     pub fn run(self, topics: &[Cases]) {
-        let wanted = std::env::var("CASE").unwrap_or_default();
-        let mut failed = Vec::new();
-        for (name, case) in topics.iter().copied().flatten().filter(|(name, _)| name.contains(&wanted)) {
-            self.fhir.recover();
-            self.fhir.forget();
-            println!("{name}");
-            if catch_unwind(AssertUnwindSafe(|| case(&self))).is_err() {
-                failed.push(name);
-            }
-        }
-        assert!(failed.is_empty(), "these cases failed: {failed:#?}");
+        e2e::run_cases(&self, &self.fhir, topics);
     }
 
     /// A request in the host's version of HTTP. The FHIR server forgets those before it.

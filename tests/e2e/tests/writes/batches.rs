@@ -5,11 +5,11 @@ use e2e::records::{PRIVATE, bundle, entry};
 use e2e::{Answer, BASE, Gateway, Value, json};
 
 use crate::expect::{exchanged, nothing_written, requested, statuses, unchanged, withheld, withheld_somehow, written};
-use crate::gates::{FRAMINGS, cases};
+use crate::gates::{Cases, FRAMINGS, cases};
 use crate::samples::{batch, conditions_match, if_none_exist, lab, new_lab, transaction, with};
 use crate::{ALL, OWN, UPSTREAM};
 
-cases![
+pub const CASES: Cases = cases![
     a_batch_runs_its_permitted_entries_and_answers_all_in_order,
     a_batch_with_nothing_permitted_is_answered_by_the_filter,
     a_transaction_is_all_or_nothing,

@@ -6,10 +6,10 @@ use e2e::{Answer, BASE, Gateway, Request};
 
 use crate::OWN;
 use crate::expect::{nothing_written, withheld, written};
-use crate::gates::cases;
+use crate::gates::{Cases, cases};
 use crate::samples::{conditions_match, json_patch, lab, new_lab, performed_by_a, replace, with};
 
-cases![
+pub const CASES: Cases = cases![
     a_condition_needs_the_right_to_search,
     a_confined_condition_is_narrowed_and_its_match_pinned,
     if_none_exist_is_narrowed_in_each_of_its_forms,

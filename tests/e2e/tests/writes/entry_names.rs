@@ -6,10 +6,10 @@ use e2e::{Answer, BASE, Gateway, Value, json};
 
 use crate::OWN;
 use crate::expect::{statuses, withheld, withheld_somehow, written};
-use crate::gates::cases;
+use crate::gates::{Cases, cases};
 use crate::samples::{batch, conditions_match, if_none_exist, lab, new_lab, performed_by_a, transaction, with};
 
-cases![
+pub const CASES: Cases = cases![
     a_urn_stands_for_what_its_entry_addresses,
     an_entry_cannot_take_the_name_of_the_own_patient,
     an_id_of_another_type_is_a_name_too,

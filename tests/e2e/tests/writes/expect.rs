@@ -23,8 +23,9 @@ pub fn exchanged(gate: &Gateway, request: Request) -> (Received, Reply) {
 #[track_caller]
 pub fn unchanged(gate: &Gateway, request: Request, body: &Value) -> Received {
     let text = format!("{body:#}");
-    let write = written(gate, request.body(&*text));
-    assert!(write.body == text.as_bytes(), "changed on the way: {text:.300}");
+    let (write, reply) = exchanged(gate, request.body(&*text));
+    let arrived = String::from_utf8_lossy(&write.body);
+    assert!(arrived == text, "{} of {} bytes arrived: {arrived:.300}\n{reply}", arrived.len(), text.len());
     write
 }
 

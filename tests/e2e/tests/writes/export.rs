@@ -5,7 +5,7 @@ use e2e::records::entry;
 use e2e::{Answer, BASE, Gateway, Issuer, Reply, Value, json};
 
 use crate::expect::{statuses, withheld, written};
-use crate::gates::{FRAMINGS, cases, run, started, usual};
+use crate::gates::{Cases, FRAMINGS, cases, run, started, usual};
 use crate::samples::{batch, parameters};
 use crate::{ALL, OWN, UPSTREAM};
 
@@ -15,7 +15,7 @@ const EXPORTER: &str = "system/Patient.rs system/Observation.rs";
 const OTHER_ISSUER: &str = "https://other.example.org";
 const IN_A_BUCKET: &str = "https://bucket.example.org/3.ndjson?signature=1";
 
-cases![
+pub const CASES: Cases = cases![
     an_export_has_only_granted_types,
     a_kick_off_by_post_is_limited_alike,
     a_confined_grant_cannot_export,
@@ -31,13 +31,13 @@ fn an_export_is_limited_by_type_and_bound_to_its_client_on_any_replica() {
     let other = Issuer::start(OTHER_ISSUER);
     let replica = |secrets: Value| usual(json!({"bulk_export": {"link_secret": secrets}}));
     let first = started(replica(json!(SECRET)).also_trust(&other));
-    run(&first, CASES);
+    run(&first, &[CASES]);
 
     let (status, file) = (start_job(&first), file_link(&first, 0));
     withheld(&first, first.request(&format!("GET {status}"), other.token(EXPORTER)), AccessDenied);
 
     let rotated = started(replica(json!([NEXT_SECRET, SECRET])).settings(json!({"host_holds_headers": true})));
-    run(&rotated, CASES);
+    run(&rotated, &[CASES]);
     let newer_status = start_job(&rotated);
     for link in [status, file] {
         rotated.send(&format!("GET {link}"), EXPORTER).assert_status(200);

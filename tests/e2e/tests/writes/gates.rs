@@ -1,7 +1,5 @@
 //! Gateways in both of the host's modes.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
-
 use e2e::{BASE, Gateway, Request, Setup, Value, json};
 
 use crate::{ALL, UPSTREAM};
@@ -17,16 +15,8 @@ pub const FRAMINGS: [fn(Request) -> Request; 4] = [
     |request| request.chunked(20_000).trailer("x-end", "1").note("trailers"),
 ];
 
-/// One rule, with its name.
-pub type Case = (&'static str, fn(&Gateway));
-
-/// Lists functions as a module's `CASES`.
-macro_rules! cases {
-    ($($name:ident),+ $(,)?) => {
-        pub const CASES: &[crate::gates::Case] = &[$((stringify!($name), $name)),+];
-    };
-}
-pub(crate) use cases;
+pub use e2e::cases;
+pub type Cases = e2e::Cases<Gateway>;
 
 /// A small buffer, and a server whose own name is not the public one.
 pub fn usual(settings: Value) -> Setup {
@@ -41,15 +31,8 @@ pub fn started(setup: Setup) -> Gateway {
     gate
 }
 
-/// Runs every case, so that a failure does not hide those after it.
-pub fn run(gate: &Gateway, cases: &[Case]) {
-    let fails = |(_, case): &&Case| {
-        gate.fhir.recover();
-        gate.fhir.forget();
-        catch_unwind(AssertUnwindSafe(|| case(gate))).is_err()
-    };
-    let failed: Vec<_> = cases.iter().filter(fails).map(|(name, _)| name).collect();
-    assert!(failed.is_empty(), "these do not hold: {failed:#?}");
+pub fn run(gate: &Gateway, topics: &[Cases]) {
+    e2e::run_cases(gate, &gate.fhir, topics);
 }
 
 /// Makes a test for each of the host's modes, which runs the cases on one Envoy with these settings.

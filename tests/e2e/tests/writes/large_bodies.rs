@@ -6,13 +6,14 @@ use e2e::{Gateway, json};
 
 use crate::OWN;
 use crate::expect::{exchanged, nothing_written, statuses, unchanged, withheld, written};
-use crate::gates::{BUFFER, FRAMINGS, cases, started, usual};
+use crate::gates::{BUFFER, Cases, FRAMINGS, cases, started, usual};
 use crate::samples::{batch, lab, new_lab, padded, transaction};
 
-cases![
+pub const CASES: Cases = cases![
     a_large_transaction_arrives_whole_or_not_at_all,
     a_large_batch_loses_only_its_refused_entries,
     a_bundle_that_needs_pre_reads_must_fit_the_buffer,
+    a_large_form_needs_no_length,
 ];
 
 const LARGE: usize = 3 << 20;
@@ -88,4 +89,13 @@ fn a_bundle_that_needs_pre_reads_must_fit_the_buffer(gate: &Gateway) {
             nothing_written(gate);
         }
     }
+}
+
+fn a_large_form_needs_no_length(gate: &Gateway) {
+    let code = "1".repeat(4 * BUFFER);
+    let search =
+        |patient| gate.request("POST Observation/_search", OWN).form(&format!("code={code}&patient={patient}"));
+    search("a").chunked(BUFFER / 4).send().assert_status(200);
+    assert!(gate.fhir.last_seen().form("code") == [&*code]);
+    withheld(gate, search("b").chunked(BUFFER / 4), AccessDenied);
 }

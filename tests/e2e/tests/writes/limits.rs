@@ -5,7 +5,7 @@ use e2e::records::entry;
 use e2e::{Gateway, json, pause, wait_until};
 
 use crate::expect::{statuses, withheld, written};
-use crate::gates::{FRAMINGS, cases, in_both_modes, started, usual};
+use crate::gates::{Cases, FRAMINGS, cases, in_both_modes, started, usual};
 use crate::samples::{batch, new_lab, padded, transaction};
 use crate::{ALL, OWN};
 
@@ -13,7 +13,7 @@ const BODY_BYTES: usize = 200_000;
 const ENTRIES: usize = 30;
 const PRE_READS: usize = 20;
 
-cases![
+pub const CASES: Cases = cases![
     an_inspected_body_may_be_as_long_as_the_limit,
     a_bundle_may_have_as_many_entries_as_the_limit,
     a_request_may_need_as_many_pre_reads_as_the_limit,
@@ -23,7 +23,7 @@ cases![
 in_both_modes!(
     limits_are_exact,
     json!({"limits": {"request_body_bytes": BODY_BYTES, "bundle_entries": ENTRIES, "pre_reads": PRE_READS}}),
-    CASES
+    &[CASES]
 );
 
 fn of_length(bytes: usize) -> String {

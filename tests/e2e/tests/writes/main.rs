@@ -1,6 +1,4 @@
 //! Writes, Bundles, operations, bulk export, tenants and rules, in real Envoy.
-//!
-//! Starting Envoy is the main cost. So each rule is a case, and a test runs all that share its settings.
 
 mod batches;
 mod conditions;
@@ -18,6 +16,7 @@ mod rules;
 mod samples;
 mod side_effects;
 mod tenants;
+mod waits;
 
 use e2e::json;
 use gates::in_both_modes;
@@ -32,11 +31,7 @@ const UPSTREAM: &str = "http://store.internal/fhir";
 in_both_modes!(
     writes_stay_inside_the_grant,
     json!({}),
-    &[resources::CASES, readings::CASES, patches::CASES, conditions::CASES, side_effects::CASES].concat()
+    &[resources::CASES, readings::CASES, patches::CASES, conditions::CASES, side_effects::CASES]
 );
 
-in_both_modes!(
-    bundles_stay_inside_the_grant,
-    json!({}),
-    &[batches::CASES, entry_names::CASES, large_bodies::CASES].concat()
-);
+in_both_modes!(bundles_stay_inside_the_grant, json!({}), &[batches::CASES, entry_names::CASES, large_bodies::CASES]);

@@ -5,11 +5,11 @@ use e2e::records::{PRIVATE, entry, patient, reference, searchset};
 use e2e::{Answer, Gateway, json};
 
 use crate::expect::{exchanged, statuses, unchanged, withheld, written};
-use crate::gates::{FRAMINGS, cases, in_both_modes};
+use crate::gates::{Cases, FRAMINGS, cases, in_both_modes};
 use crate::samples::{batch, lab, new_lab, parameters};
 use crate::{ALL, OWN};
 
-cases![
+pub const CASES: Cases = cases![
     everything_shows_only_what_the_scopes_reach,
     lastn_is_narrowed_and_screened,
     docref_is_narrowed_and_screened,
@@ -23,7 +23,7 @@ cases![
 in_both_modes!(
     operations_stay_inside_the_grant,
     json!({"operations": {"$match": "system/Patient.rs", "Patient/$summary": "patient/Patient.r"}}),
-    CASES
+    &[CASES]
 );
 
 fn everything_shows_only_what_the_scopes_reach(gate: &Gateway) {

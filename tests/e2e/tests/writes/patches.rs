@@ -6,10 +6,10 @@ use e2e::{Gateway, Request, Value, json};
 
 use crate::OWN;
 use crate::expect::{unchanged, withheld, withheld_somehow, written};
-use crate::gates::{FRAMINGS, cases};
+use crate::gates::{Cases, FRAMINGS, cases};
 use crate::samples::{json_patch, parameters, replace};
 
-cases![
+pub const CASES: Cases = cases![
     a_patch_reaches_only_own_records_and_is_pinned,
     a_json_patch_leaves_the_evidence_alone,
     a_fhirpath_patch_leaves_the_evidence_alone,

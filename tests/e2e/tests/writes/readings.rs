@@ -5,11 +5,11 @@ use e2e::records::reference;
 use e2e::{Gateway, Request, Value, json};
 
 use crate::expect::{unchanged, withheld, withheld_somehow};
-use crate::gates::cases;
+use crate::gates::{Cases, cases};
 use crate::samples::{lab, new_lab, with};
 use crate::{OWN, UPSTREAM};
 
-cases![
+pub const CASES: Cases = cases![
     the_way_to_the_evidence_has_only_known_elements_in_their_own_shape,
     a_reference_that_does_not_parse_may_be_another_patient,
     a_version_in_the_middle_of_a_reference_hides_no_patient,

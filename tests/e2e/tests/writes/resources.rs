@@ -5,11 +5,11 @@ use e2e::records::{CATEGORY, observation, patient, reference};
 use e2e::{Answer, BASE, Gateway, json};
 
 use crate::expect::{exchanged, nothing_written, unchanged, withheld, written};
-use crate::gates::{FRAMINGS, cases};
+use crate::gates::{Cases, FRAMINGS, cases};
 use crate::samples::{lab, new_lab, performed_by_a, with};
 use crate::{ALL, OWN, UPSTREAM};
 
-cases![
+pub const CASES: Cases = cases![
     each_write_needs_its_own_letter,
     a_record_is_created_only_for_the_own_patient,
     an_update_neither_takes_over_nor_moves_a_record,

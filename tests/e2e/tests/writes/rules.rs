@@ -6,11 +6,11 @@ use e2e::{Gateway, Token, Value, json};
 
 use crate::expect::{statuses, withheld, written};
 use crate::export::SECRET;
-use crate::gates::{cases, in_both_modes};
+use crate::gates::{Cases, cases, in_both_modes};
 use crate::samples::{batch, conditions_match, json_patch, lab, new_lab, replace, with};
 use crate::{ALL, OWN};
 
-cases![
+pub const CASES: Cases = cases![
     a_grant_frees_an_admin_and_leaves_a_patient_confined,
     a_limit_is_a_ceiling_and_gives_nothing,
     a_limit_can_confine_to_the_patient,
@@ -32,7 +32,7 @@ in_both_modes!(
             {"deny": "user/Patient.d"},
         ],
     }),
-    CASES
+    &[CASES]
 );
 
 fn user(gate: &Gateway, scope: &str, roles: &[&str]) -> Token {

@@ -5,11 +5,11 @@ use e2e::records::{bundle, reference};
 use e2e::{Gateway, json};
 
 use crate::expect::{unchanged, withheld, written};
-use crate::gates::cases;
+use crate::gates::{Cases, cases};
 use crate::samples::{json_patch, new_lab, replace, with};
 use crate::{ALL, OWN};
 
-cases![
+pub const CASES: Cases = cases![
     a_subscription_needs_unconfined_reading_of_what_it_delivers,
     a_subscription_of_unknown_reach_needs_a_wildcard,
     a_provenance_header_is_judged_as_a_create,

@@ -6,14 +6,14 @@ use e2e::{Answer, Gateway, Issuer, Token, json};
 
 use crate::expect::{exchanged, statuses, withheld, written};
 use crate::export::SECRET;
-use crate::gates::{cases, run, usual};
+use crate::gates::{Cases, cases, run, usual};
 use crate::samples::{lab, new_lab, with};
 use crate::{ALL, OWN};
 
 const PUBLIC: &str = "https://fhir.example.org";
 const INTERNAL: &str = "http://store.internal";
 
-cases![
+pub const CASES: Cases = cases![
     a_token_reaches_only_the_tenants_that_it_names,
     pre_reads_stay_in_the_tenant,
     entries_and_references_cannot_name_another_tenant,
@@ -38,7 +38,7 @@ fn a_token_stays_in_its_tenant() {
 
     gate.send("GET /south/Patient/a", south.token(ALL)).assert_status(200);
     withheld(&gate, gate.request("GET /north/Patient/a", south.token(ALL).claim("org", "north")), AccessDenied);
-    run(&gate, CASES);
+    run(&gate, &[CASES]);
 }
 
 fn northern(gate: &Gateway, scope: &str) -> Token {
