@@ -4,9 +4,10 @@ use serde_json::Value;
 
 use super::file::{self, OneOrMany, ScopeStyle, Secret};
 use super::{Environment, Error, endpoint, seconds};
+use crate::fhir::definitions::Definitions;
 use crate::fhir::json::strict;
 use crate::fhir::site::{Layout, TENANT, is_tenant};
-use crate::scope::Spelling;
+use crate::scope::{Spelling, Vocabulary};
 use crate::token::introspection::{Introspection, basic_authorization};
 use crate::token::refresh::Schedule;
 use crate::token::{Algorithm, ClaimName, ClaimNames, Issuer, KeySet, KeySource};
@@ -17,6 +18,7 @@ const YEAR: u32 = 365 * 86_400;
 pub(super) fn all(
     listed: Vec<file::Issuer>,
     layout: &Layout,
+    definitions: &'static Definitions,
     environment: Environment<'_>,
 ) -> Result<Vec<Issuer>, Error> {
     if listed.is_empty() {
@@ -25,13 +27,22 @@ pub(super) fn all(
     let mut names = foldhash::HashSet::default();
     let check = |(at, file): (usize, file::Issuer)| {
         let is_new = names.insert(file.issuer.clone());
-        let issuer = if is_new { one(file, layout, environment) } else { Err(Error::at("issuer", "is listed twice")) };
+        let issuer = if is_new {
+            one(file, layout, definitions, environment)
+        } else {
+            Err(Error::at("issuer", "is listed twice"))
+        };
         issuer.map_err(|error| error.under(&format!("issuers[{at}]")))
     };
     listed.into_iter().enumerate().map(check).collect()
 }
 
-fn one(file: file::Issuer, layout: &Layout, environment: Environment<'_>) -> Result<Issuer, Error> {
+fn one(
+    file: file::Issuer,
+    layout: &Layout,
+    definitions: &'static Definitions,
+    environment: Environment<'_>,
+) -> Result<Issuer, Error> {
     if file.issuer.is_empty() || file.issuer.trim() != file.issuer {
         return Err(Error::at("issuer", "must be the exact value of the tokens' iss, without spaces around it"));
     }
@@ -67,6 +78,7 @@ fn one(file: file::Issuer, layout: &Layout, environment: Environment<'_>) -> Res
     let claims = claim_names(file.claims);
     check_tenants(file.tenants.as_deref(), &claims, layout)?;
     let refresh = seconds("keys.refresh_seconds", file.keys.refresh_seconds, 300, 1..=YEAR)?;
+    let spelling = Spelling { prefix: file.scope_prefix, entra: file.scope_style == ScopeStyle::Entra };
     Ok(Issuer {
         introspection: file.introspection.map(|given| introspection(given, cluster, environment)).transpose()?,
         name: file.issuer,
@@ -80,7 +92,7 @@ fn one(file: file::Issuer, layout: &Layout, environment: Environment<'_>) -> Res
         },
         algorithms,
         claims,
-        spelling: Spelling { prefix: file.scope_prefix, entra: file.scope_style == ScopeStyle::Entra },
+        vocabulary: Vocabulary::new(spelling, definitions),
         require_fhir_user: file.require_fhir_user,
         tenants: file.tenants,
     })

@@ -70,7 +70,7 @@ impl Config {
         let file: File = serde_path_to_error::deserialize(value)?;
         let definitions = file.fhir.version.definitions();
         let layout = Rc::new(server::layout(&file.fhir).map_err(|error| error.under("fhir"))?);
-        let issuers = issuer::all(file.issuers, &layout, environment)?;
+        let issuers = issuer::all(file.issuers, &layout, definitions, environment)?;
         let limits = &file.limits;
         let policy = policy::Settings {
             public_paths: server::public_paths(&file.public_paths, &file.fhir.base_path, &layout, definitions)?,

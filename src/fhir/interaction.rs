@@ -183,13 +183,9 @@ fn operation_name(segment: &str) -> Option<&str> {
 
 /// Whether every server takes `path`, given without its leading slash, to the same place.
 pub fn is_unambiguous(path: &str) -> bool {
-    // Most paths have no escape and no dot, and need only this one pass.
-    let mut last = b'/';
-    let is_simple = |byte: u8| {
-        let is_step = (std::mem::replace(&mut last, byte) != b'/') & (byte == b'/');
-        is_step | byte.is_ascii_alphanumeric() | (byte == b'-') | (byte == b'_') | (byte == b'$')
-    };
-    path.bytes().all(is_simple) || has_plain_segments(path)
+    // Most paths have no escape and no dot, and need no decoding.
+    text::parts(path, b'/').all(|segment| !segment.is_empty() && text::is_word(segment, b'$'))
+        || has_plain_segments(path)
 }
 
 #[inline(never)]

@@ -1,13 +1,12 @@
 //! Ids and literal references.
 
-use super::text::split_last;
+use super::text::{is_word, split_last};
 
 /// Whether `text` can be a resource's or a version's id. Servers take underscores and longer ids
 /// than FHIR does; nothing that could pass for a path step or a keyword is one.
 pub fn is_id(text: &str) -> bool {
-    let allowed = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_');
     (1..=255).contains(&text.len())
-        && text.bytes().all(allowed)
+        && is_word(text, b'.')
         && !text.starts_with('_')
         && !text.bytes().all(|byte| byte == b'.')
 }

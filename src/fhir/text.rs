@@ -23,10 +23,37 @@ pub fn same(one: &[u8], other: &[u8]) -> bool {
     }
 }
 
+/// The first byte that `test` marks. It is given several at a time.
+#[inline(always)]
+pub fn position(bytes: &[u8], test: impl Fn(u8x16) -> u8x16) -> Option<usize> {
+    let Some(last) = bytes.len().checked_sub(16) else {
+        return bytes.iter().position(|byte| test(u8x16::splat(*byte)).to_bitmask() != 0);
+    };
+    let mut at = 0;
+    loop {
+        let marked = test(u8x16::new(*bytes.get(at..)?.first_chunk()?)).to_bitmask();
+        if marked != 0 || at == last {
+            return (marked != 0).then(|| at + marked.trailing_zeros() as usize);
+        }
+        at = last.min(at + 16);
+    }
+}
+
+/// Whether `text` has only ASCII letters and digits, `-`, `_` and `also`.
+#[inline(always)]
+pub fn is_word(text: &str, also: u8) -> bool {
+    let is_other = |block: u8x16| {
+        let is = |byte| block.simd_eq(u8x16::splat(byte));
+        let within = |block: u8x16, first, last| block.max(u8x16::splat(first)).min(u8x16::splat(last)).simd_eq(block);
+        !(within(block | u8x16::splat(0x20), b'a', b'z') | within(block, b'0', b'9') | is(b'-') | is(b'_') | is(also))
+    };
+    position(text.as_bytes(), is_other).is_none()
+}
+
 /// What stands before and after the first `separator`, which is ASCII.
 #[inline(always)]
 pub fn split_first(text: &str, separator: u8) -> Option<(&str, &str)> {
-    around(text, text.bytes().position(|byte| byte == separator)?)
+    around(text, position(text.as_bytes(), |block| block.simd_eq(u8x16::splat(separator)))?)
 }
 
 /// What stands before and after the last `separator`, which is ASCII.
@@ -89,6 +116,17 @@ mod tests {
                 let mut other = text.clone();
                 other[at] ^= 0x80;
                 assert!(!same(&text, &other), "{at} of {length}");
+            }
+        }
+    }
+
+    #[test]
+    fn any_byte_is_found_at_any_place() {
+        for (length, at) in (1..50).flat_map(|length| (0..length).map(move |at| (length, at))) {
+            for other in ('\0'..='\u{ff}').filter(|other| *other != 'a') {
+                let text = format!("{}{other}{}", "a".repeat(at), "a".repeat(length - at - 1));
+                assert_eq!(is_word(&text, b'.'), other.is_ascii_alphanumeric() || "-_.".contains(other), "{text:?}");
+                assert_eq!(split_first(&text, b'/'), text.split_once('/'));
             }
         }
     }

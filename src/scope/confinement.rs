@@ -72,6 +72,7 @@ impl Confinement {
     }
 
     /// Whether all of the own patients' resources are reached.
+    #[inline]
     pub fn covers_compartment(&self) -> bool {
         self.excluded.is_empty()
             && self.layers.iter().all(|clauses| clauses.iter().any(|clause| clause.terms.is_empty()))
@@ -100,12 +101,7 @@ impl Confinement {
     #[inline(always)]
     pub(super) fn by_id(&self, grant: &Grant, id: &str) -> Option<bool> {
         let own = self.kind.is("Patient").then(|| grant.is_own_patient(id));
-        match (self.layers.as_slice(), self.excluded.is_empty()) {
-            ([clauses], true) if matches!(clauses.as_slice(), [Clause { patient: true, terms }] if terms.is_empty()) => {
-                own
-            }
-            _ => self.by_id_in_every_layer(own, id),
-        }
+        if own == Some(true) && self.covers_compartment() { own } else { self.by_id_in_every_layer(own, id) }
     }
 
     /// `own` is whether the resource is one of the token's patients, if it is a Patient.

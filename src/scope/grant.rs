@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use super::constraint::Constraint;
 use super::grammar::ScopeError;
-use super::{Access, Clause, Compartment, Confinement, Context, Lack, Letters, Role, Scope, Spelling};
+use super::{Access, Clause, Compartment, Confinement, Context, Lack, Letters, Role, Scope, Vocabulary};
 use crate::fhir::definitions::{Definitions, ResourceType};
 use crate::fhir::outcome::excerpt;
 use crate::fhir::reference::Reference;
@@ -70,23 +70,23 @@ impl Grant {
         compartment: Rc<Compartment>,
         site: Rc<Site>,
         words: impl Iterator<Item = &'a str>,
-        spelling: &Spelling,
+        vocabulary: &Vocabulary,
         holder: Holder,
         rules: Vec<Rc<Rule>>,
     ) -> Self {
-        let (mut scopes, mut ignored) = (Vec::new(), Vec::new());
+        let (mut scopes, mut ignored) = (Vec::with_capacity(16), Vec::new());
         let mut ignore = |word, why: &dyn std::fmt::Display| {
             if ignored.len() < MAX_IGNORED {
                 ignored.push(format!("{} ({why})", excerpt(word)));
             }
         };
         for word in words {
-            match Scope::parse(word, spelling, compartment.definitions) {
+            match vocabulary.meaning(word) {
                 Ok(scope) if scope.context == Context::User && holder.needs_user && holder.user.is_none() => {
                     ignore(word, &"the token has no fhirUser claim");
                 }
-                Ok(scope) => scopes.push(Rc::new(scope)),
-                Err(ScopeError::NotForResources) if spelling.without_prefix(word) == FHIR_USER => {
+                Ok(scope) => scopes.push(scope),
+                Err(ScopeError::NotForResources) if vocabulary.spelling.without_prefix(word) == FHIR_USER => {
                     scopes.extend(holder.user.as_ref().and_then(User::own_read).map(Rc::new));
                 }
                 Err(ScopeError::NotForResources) => {}

@@ -6,6 +6,7 @@ mod confinement;
 mod constraint;
 mod grammar;
 mod grant;
+mod vocabulary;
 
 pub use access::{Access, Lack};
 pub use compartment::{Compartment, Role};
@@ -13,3 +14,4 @@ pub use confinement::{Candidate, Clause, Confinement, Links, Purpose};
 pub use constraint::Term;
 pub use grammar::{Context, Letters, Scope, Spelling};
 pub use grant::{Caller, Grant, Holder, Rule, User};
+pub use vocabulary::Vocabulary;

@@ -1,9 +1,11 @@
 //! The entries of a page mostly have the same type and the same `subject`, byte for byte. So the verdict
 //! on those members alone is remembered, and holds for every entry that has them too.
 
+use std::ops::Range;
+
 use super::page::Known;
 use crate::fhir::definitions::ResourceType;
-use crate::fhir::json::{Json, Mould, Name};
+use crate::fhir::json::{Json, Name};
 use crate::fhir::text::{Sieve, same};
 use crate::scope::{Access, Candidate, Grant, Purpose, Role};
 
@@ -52,10 +54,10 @@ impl Precedent {
         self.keys.iter().any(|key| name.is(key))
     }
 
-    /// A mould that only entries fit which this precedent covers, made from one such entry.
-    pub fn mould(&self, entry: Json<'_>, raw: &[u8]) -> Option<Mould> {
+    /// The values that a mould must fix, so that only entries fit it which this precedent covers.
+    pub fn deciding_parts(&self, entry: Json<'_>) -> Option<Vec<Range<usize>>> {
         let deciding = entry.first("resource")?.members().filter(|(name, _)| self.decides(*name));
-        Mould::new(raw, &deciding.map(|(_, value)| value.span()).collect::<Vec<_>>())
+        Some(deciding.map(|(_, value)| value.span()).collect())
     }
 
     /// Whether `entry` is a plain entry whose resource has just these deciding members.

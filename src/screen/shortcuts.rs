@@ -2,11 +2,11 @@
 
 use super::precedent::Precedent;
 use crate::fhir::definitions::ResourceType;
-use crate::fhir::json::{Json, Mould};
+use crate::fhir::json::{Json, Moulds};
 
 /// A page that needs more of these is too varied for them to pay.
 const MAX_PRECEDENTS: usize = 8;
-const MAX_MOULDS: usize = 4;
+const MAX_MOULDS: usize = 8;
 /// Moulds are given up once this many more entries have missed them than have fitted.
 const PATIENCE: usize = 16;
 const MAX_MOULD_BYTES: usize = 16 << 10;
@@ -17,8 +17,7 @@ const MIN_ENTRIES: usize = 5;
 pub(super) struct Shortcuts {
     precedent: Option<Precedent>,
     precedents_made: usize,
-    /// The one that fitted last comes first.
-    moulds: Vec<(Mould, ResourceType)>,
+    moulds: Moulds<ResourceType>,
     fits: usize,
     misses: usize,
 }
@@ -36,28 +35,24 @@ impl Shortcuts {
         if self.misses > self.fits + PATIENCE {
             return None;
         }
-        self.misses += usize::from(!self.moulds.is_empty());
-        let (at, found) =
-            self.moulds.iter().enumerate().find_map(|(at, (mould, kind))| Some((at, (mould.fit(bytes)?, *kind))))?;
-        (self.fits, self.misses) = (self.fits + 1, self.misses - 1);
-        if at > 0 {
-            self.moulds.swap(0, at);
-        }
-        Some(found)
+        let found = self.moulds.fit(bytes);
+        self.fits += usize::from(found.is_some());
+        self.misses += usize::from(found.is_none() && self.moulds.count() > 0);
+        found
     }
 
     /// The type of an entry that the precedent admits. It is the first `length` bytes of `input`.
     pub fn scanned(&mut self, entry: Json<'_>, input: &[u8], length: usize) -> Option<ResourceType> {
         let precedent = self.precedent.as_ref().filter(|precedent| precedent.covers(entry))?;
-        let pays = self.moulds.len() < MAX_MOULDS && length <= MAX_MOULD_BYTES.min(input.len() / MIN_ENTRIES);
+        let pays = self.moulds.count() < MAX_MOULDS && length <= MAX_MOULD_BYTES.min(input.len() / MIN_ENTRIES);
         // An entry that a chunk has cut was not tried against the moulds.
-        if pays && self.moulds.iter().all(|(mould, _)| mould.fit(input).is_none()) {
-            self.moulds.extend(precedent.mould(entry, input.get(..length)?).map(|mould| (mould, precedent.kind)));
+        if pays && self.moulds.fit(input).is_none() {
+            self.moulds.add(input.get(..length)?, &precedent.deciding_parts(entry)?, precedent.kind);
         }
         Some(precedent.kind)
     }
 
     pub fn held(&self) -> usize {
-        self.moulds.iter().map(|(mould, _)| mould.weight()).sum()
+        self.moulds.weight()
     }
 }

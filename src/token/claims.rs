@@ -3,10 +3,11 @@
 use std::borrow::Cow;
 
 use crate::fhir::json::Json;
+use crate::fhir::text::same;
 
 /// The claims of a JWT or of an introspection answer.
 pub struct Claims<'a> {
-    /// Sorted by name.
+    /// Sorted by [`rank`].
     members: Vec<(Cow<'a, str>, Json<'a>)>,
 }
 
@@ -40,14 +41,15 @@ impl<'a> Claims<'a> {
         for (name, value) in object.members() {
             members.push((name.text()?, value));
         }
-        members.sort_unstable_by(|one, other| one.0.cmp(&other.0));
-        let repeats = members.iter().zip(members.iter().skip(1)).any(|(one, other)| one.0 == other.0);
+        members.sort_unstable_by(|one, other| rank(&one.0).cmp(&rank(&other.0)));
+        let repeats =
+            members.iter().zip(members.iter().skip(1)).any(|(one, other)| same(one.0.as_bytes(), other.0.as_bytes()));
         (!repeats).then_some(Self { members })
     }
 
     /// A top-level claim that is not null.
     pub fn get(&self, name: &str) -> Option<Json<'a>> {
-        let at = self.members.binary_search_by(|(own, _)| own.as_ref().cmp(name)).ok()?;
+        let at = self.members.binary_search_by(|(own, _)| rank(own).cmp(&rank(name))).ok()?;
         self.members.get(at).map(|(_, value)| *value).filter(|value| !value.is_null())
     }
 
@@ -64,18 +66,21 @@ impl<'a> Claims<'a> {
     }
 
     /// [`Self::values`] as text. What is not a string keeps its JSON form.
-    pub fn texts(&self, names: &[ClaimName]) -> Vec<Cow<'a, str>> {
-        self.values(names)
-            .into_iter()
-            .map(|value| value.text().unwrap_or_else(|| String::from_utf8_lossy(value.raw())))
-            .collect()
+    pub fn texts(&self, names: &[ClaimName]) -> impl Iterator<Item = Cow<'a, str>> + use<'a> {
+        self.values(names).into_iter().map(|value| value.text().unwrap_or_else(|| String::from_utf8_lossy(value.raw())))
     }
+}
+
+/// An order in which most names differ before their texts are compared.
+#[inline(always)]
+fn rank(name: &str) -> (usize, &str) {
+    (name.len() << 8 | name.bytes().next().map_or(0, usize::from), name)
 }
 
 /// A key on the path may hold dots itself, as a URL or a client's id does.
 fn descend<'a>(member: &dyn Fn(&str) -> Option<Json<'a>>, name: &str, found: &mut Vec<Json<'a>>) {
     if let Some(value) = member(name) {
-        return found.extend(value.items().filter(|item| !item.is_null() && item.raw() != b"\"\""));
+        return found.extend(value.items().filter(|item| !item.is_null() && !item.is_empty_string()));
     }
     for (key, rest) in name.match_indices('.').filter_map(|(at, _)| name.get(..at).zip(name.get(at + 1..))) {
         for inner in member(key).into_iter().flat_map(Json::items) {
@@ -100,13 +105,13 @@ impl Default for ClaimNames {
 impl Condition {
     pub(super) fn holds(&self, claims: &Claims<'_>, issuer: &str, tenant: Option<&str>) -> bool {
         let has_claim = |name: &ClaimName| {
-            let values = claims.texts(std::slice::from_ref(name));
+            let mut values = claims.texts(std::slice::from_ref(name));
             // Only a lone string is a list of words: the group "not admin" in an array is not "admin".
             let is_list = claims.get(&name.0).is_some_and(Json::is_string);
             let is = |value: &str, wanted: &str| {
                 value == wanted || (is_list && name.is_word_list() && value.split(' ').any(|word| word == wanted))
             };
-            values.iter().any(|value| self.has.as_ref().is_none_or(|wanted| is(value, wanted)))
+            values.any(|value| self.has.as_ref().is_none_or(|wanted| is(&value, wanted)))
         };
         self.claim.as_ref().is_none_or(has_claim)
             && self.tenant.as_deref().is_none_or(|wanted| tenant == Some(wanted))

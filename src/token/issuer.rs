@@ -4,7 +4,7 @@ use super::introspection::Introspection;
 use super::refresh::Schedule;
 use super::{Algorithm, ClaimNames, KeySet};
 use crate::fhir::site::{authority, split_origin};
-use crate::scope::Spelling;
+use crate::scope::Vocabulary;
 
 pub struct Issuer {
     /// The value of `iss`.
@@ -15,7 +15,7 @@ pub struct Issuer {
     pub schedule: Schedule,
     pub algorithms: Vec<Algorithm>,
     pub claims: ClaimNames,
-    pub spelling: Spelling,
+    pub vocabulary: Vocabulary,
     pub introspection: Option<Introspection>,
     pub require_fhir_user: bool,
     pub tenants: Option<Vec<String>>,

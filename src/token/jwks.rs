@@ -90,13 +90,13 @@ impl Key {
             .or_else(|| from_certificate(jwk))
             .ok_or("the key's type or parameters are not supported")?;
         let spki = match &material {
-            Material::Rsa(key) if !RSA_BITS.contains(&key.n().bit_width()) => {
+            Material::Rsa(key, _) if !RSA_BITS.contains(&key.n().bit_width()) => {
                 return Err("an RSA key needs 2048 to 8192 bits");
             }
             Material::Secret(secret) if secret.len() < MIN_SECRET_BYTES => {
                 return Err("a shared secret needs at least 32 bytes");
             }
-            Material::Rsa(key) => key.to_public_key_der().ok(),
+            Material::Rsa(key, _) => key.to_public_key_der().ok(),
             Material::P256(key) => p256::PublicKey::from(key).to_public_key_der().ok(),
             Material::P384(key) => p384::PublicKey::from(key).to_public_key_der().ok(),
             Material::P521(key) => p521::PublicKey::from(key).to_public_key_der().ok(),
@@ -143,7 +143,7 @@ fn from_parameters(jwk: &Value) -> Option<Material> {
         Some([vec![4], coordinate("x")?, coordinate("y")?].concat())
     };
     Some(match (jwk.get("kty")?.as_str()?, jwk.get("crv").and_then(Value::as_str)) {
-        ("RSA", _) => Material::Rsa(rsa::PublicKey::new(integer("n")?, integer("e")?).ok()?),
+        ("RSA", _) => Material::rsa(rsa::PublicKey::new(integer("n")?, integer("e")?).ok()?),
         ("EC", Some("P-256")) => Material::P256(p256::ecdsa::VerifyingKey::from_sec1_bytes(&point(32)?).ok()?),
         ("EC", Some("P-384")) => Material::P384(p384::ecdsa::VerifyingKey::from_sec1_bytes(&point(48)?).ok()?),
         ("EC", Some("P-521")) => Material::P521(p521::ecdsa::VerifyingKey::from_sec1_bytes(&point(66)?).ok()?),
@@ -160,7 +160,7 @@ fn from_certificate(jwk: &Value) -> Option<Material> {
         return info.subject_public_key.raw_bytes().try_into().ok().map(Material::Ed25519);
     }
     let spki = info.to_der().ok()?;
-    (rsa::PublicKey::from_public_key_der(&spki).map(Material::Rsa))
+    (rsa::PublicKey::from_public_key_der(&spki).map(Material::rsa))
         .or_else(|_| p256::PublicKey::from_public_key_der(&spki).map(|key| Material::P256(key.into())))
         .or_else(|_| p384::PublicKey::from_public_key_der(&spki).map(|key| Material::P384(key.into())))
         .or_else(|_| p521::PublicKey::from_public_key_der(&spki).map(|key| Material::P521(key.into())))

@@ -9,6 +9,7 @@ use super::claims::Claims;
 use super::jwks::Key;
 use super::{Algorithm, HostVerifier, KeySet, Rejection};
 use crate::fhir::json::Json;
+use crate::fhir::text::split_first;
 
 /// A token without a `kid` is tried against no more keys than this.
 const MAX_TRIES: usize = 16;
@@ -30,8 +31,9 @@ pub enum Mismatch {
 impl<'a> Jwt<'a> {
     /// `None` if the token is opaque.
     pub fn parse(token: &'a str) -> Option<Result<Self, Rejection>> {
-        let (signed, signature) = token.rsplit_once('.')?;
-        let (header, payload) = signed.split_once('.').filter(|(_, payload)| !payload.contains('.'))?;
+        let (header, rest) = split_first(token, b'.')?;
+        let (payload, signature) = split_first(rest, b'.').filter(|(_, last)| split_first(last, b'.').is_none())?;
+        let signed = token.get(..header.len() + 1 + payload.len())?;
         let header = BASE64.decode(header).ok()?;
         let header = Json::parse(&header).filter(|header| header.is_object())?;
         Some(Self::from_parts(header, signed, payload, signature))

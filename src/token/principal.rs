@@ -33,7 +33,7 @@ impl Principal {
         site: Rc<Site>,
     ) -> Result<Self, Rejection> {
         let (names, tenant) = (&issuer.claims, site.tenant.as_deref());
-        let first = |names| claims.texts(names).into_iter().next().map(String::from);
+        let first = |names| claims.texts(names).next().map(String::from);
         let (client, user) = (first(&names.client), first(&names.user));
         check_audience(claims, issuer, client.as_deref(), tenant)?;
 
@@ -45,21 +45,21 @@ impl Principal {
             let own = holder_user.as_ref().and_then(|user| user.resource.as_ref());
             patients.extend(own.filter(|(kind, _)| kind.is("Patient")).map(|(_, id)| id.clone()));
         }
-        let claimed =
-            |tenant: &str| names.tenant.is_empty() || claims.texts(&names.tenant).iter().any(|own| own == tenant);
+        let claimed = |tenant: &str| names.tenant.is_empty() || claims.texts(&names.tenant).any(|own| own == tenant);
         let in_tenant = issuer.speaks_for(tenant) && tenant.is_none_or(claimed);
         let rules = settings.rules.iter().filter(|(when, _)| when.holds(claims, &issuer.name, tenant));
-        let scopes = claims.texts(&names.scope);
+        let scopes: Vec<_> = claims.texts(&names.scope).collect();
         let grant = Grant::new(
             Rc::clone(&settings.compartment),
             Rc::clone(&site),
             scopes.iter().flat_map(|text| text.split_ascii_whitespace()),
-            &issuer.spelling,
+            &issuer.vocabulary,
             Holder { patients, user: holder_user, needs_user: issuer.require_fhir_user },
             rules.map(|(_, rule)| Rc::clone(rule)).collect(),
         );
-        let forward =
-            |(_, names): &(String, Vec<_>)| Some(claims.texts(names).join(",")).filter(|text| !text.is_empty());
+        let forward = |(_, names): &(String, Vec<_>)| {
+            Some(claims.texts(names).collect::<Vec<_>>().join(",")).filter(|text| !text.is_empty())
+        };
         Ok(Self {
             grant: Rc::new(grant),
             issuer: issuer.name.as_str().into(),
@@ -121,11 +121,12 @@ fn names_base(configured: &str, given: &str, tenant: Option<&str>) -> bool {
 }
 
 fn time(claims: &Claims<'_>, name: &str) -> Result<Option<Millis>, Rejection> {
-    let seconds =
-        claims.get(name).map(|value| std::str::from_utf8(value.raw()).ok().and_then(|text| text.parse::<f64>().ok()));
-    seconds
-        .map(|seconds| seconds.map(|seconds| (seconds * SECOND as f64) as Millis).ok_or(Rejection::Malformed))
-        .transpose()
+    let millis = |value: Json<'_>| {
+        let text = std::str::from_utf8(value.raw()).ok()?;
+        let seconds = text.parse::<u32>().map(f64::from).or_else(|_| text.parse()).ok()?;
+        Some((seconds * SECOND as f64) as Millis)
+    };
+    claims.get(name).map(|value| millis(value).ok_or(Rejection::Malformed)).transpose()
 }
 
 /// Reads references in claims. SMART's audience is the FHIR base, so it counts as an own base here.

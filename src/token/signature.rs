@@ -50,7 +50,8 @@ pub type HostVerifier = fn(&str, &[u8], &[u8], &[u8]) -> Option<bool>;
 
 #[derive(PartialEq)]
 pub enum Material {
-    Rsa(rsa::PublicKey),
+    /// With its size in bytes, which the key is slow to tell.
+    Rsa(rsa::PublicKey, usize),
     P256(p256::ecdsa::VerifyingKey),
     P384(p384::ecdsa::VerifyingKey),
     P521(p521::ecdsa::VerifyingKey),
@@ -66,10 +67,15 @@ pub(super) struct Check<'a> {
 }
 
 impl Material {
+    pub(super) fn rsa(key: rsa::PublicKey) -> Self {
+        let size = rsa::traits::PublicKeyParts::size(&key);
+        Self::Rsa(key, size)
+    }
+
     pub(super) fn fits(&self, algorithm: Algorithm) -> bool {
         use Algorithm::*;
         match self {
-            Self::Rsa(_) => matches!(algorithm, Rs256 | Rs384 | Rs512 | Ps256 | Ps384 | Ps512),
+            Self::Rsa(..) => matches!(algorithm, Rs256 | Rs384 | Rs512 | Ps256 | Ps384 | Ps512),
             Self::P256(_) => algorithm == Es256,
             Self::P384(_) => algorithm == Es384,
             Self::P521(_) => algorithm == Es512,
@@ -80,7 +86,6 @@ impl Material {
 
     pub(super) fn verifies(&self, algorithm: Algorithm, check: &Check<'_>) -> bool {
         use Algorithm::*;
-        use rsa::traits::PublicKeyParts;
         let Check { text, signature, host } = *check;
         let by_host = |hash, signature: &[u8]| host.and_then(|(verify, spki)| verify(hash, spki, signature, text));
         macro_rules! pkcs1 {
@@ -102,13 +107,13 @@ impl Material {
             };
         }
         match (self, algorithm) {
-            (Self::Rsa(key), _) if signature.len() != key.size() => false,
-            (Self::Rsa(key), Rs256) => pkcs1!(key, Sha256, "sha256"),
-            (Self::Rsa(key), Rs384) => pkcs1!(key, Sha384, "sha384"),
-            (Self::Rsa(key), Rs512) => pkcs1!(key, Sha512, "sha512"),
-            (Self::Rsa(key), Ps256) => key.pss_verify::<Sha256>(text, signature).is_ok(),
-            (Self::Rsa(key), Ps384) => key.pss_verify::<Sha384>(text, signature).is_ok(),
-            (Self::Rsa(key), Ps512) => key.pss_verify::<Sha512>(text, signature).is_ok(),
+            (Self::Rsa(_, size), _) if signature.len() != *size => false,
+            (Self::Rsa(key, _), Rs256) => pkcs1!(key, Sha256, "sha256"),
+            (Self::Rsa(key, _), Rs384) => pkcs1!(key, Sha384, "sha384"),
+            (Self::Rsa(key, _), Rs512) => pkcs1!(key, Sha512, "sha512"),
+            (Self::Rsa(key, _), Ps256) => key.pss_verify::<Sha256>(text, signature).is_ok(),
+            (Self::Rsa(key, _), Ps384) => key.pss_verify::<Sha384>(text, signature).is_ok(),
+            (Self::Rsa(key, _), Ps512) => key.pss_verify::<Sha512>(text, signature).is_ok(),
             (Self::P256(key), Es256) => ecdsa!(key, p256, "sha256"),
             (Self::P384(key), Es384) => ecdsa!(key, p384, "sha384"),
             (Self::P521(key), Es512) => ecdsa!(key, p521, "sha512"),

@@ -11,7 +11,7 @@ mod tests;
 use std::borrow::Cow;
 
 pub use edit::{array, edited};
-pub use mould::Mould;
+pub use mould::Moulds;
 use scan::{Key, Scanner, plain_value, rest_of_string, token};
 
 use super::text::same;
@@ -55,7 +55,7 @@ impl<'a> Json<'a> {
         Self { document, at: 0, index: scanner.index() }
     }
 
-    /// The object with which `document` starts, and which has just fitted a [`Mould`].
+    /// The object with which `document` starts, and which has just fitted one of the [`Moulds`].
     pub fn moulded(document: &'a [u8]) -> Self {
         Self { document, at: 0, index: &[] }
     }
@@ -74,6 +74,10 @@ impl<'a> Json<'a> {
 
     pub fn is_string(self) -> bool {
         self.document.get(self.at) == Some(&b'"')
+    }
+
+    pub fn is_empty_string(self) -> bool {
+        matches!(self.rest(), [b'"', b'"', ..])
     }
 
     pub fn is_null(self) -> bool {

@@ -7,30 +7,49 @@ use std::ops::Range;
 
 use wide::u8x16;
 
-use super::scan::{plain_value, rest_of_string, token};
+use super::scan::{plain_value, rest_of_string, specials, token};
 
-pub struct Mould(Vec<Step>);
+const BLOCK: usize = 32;
 
-/// Up to 16 bytes that must be there, and what follows them.
+/// The known objects, each with a label. They form a tree, so what they have in common is compared once.
+pub struct Moulds<Label> {
+    steps: Vec<Step>,
+    labels: Vec<Label>,
+}
+
+/// Up to a block of bytes that must be there, and what follows them.
 struct Step {
-    bytes: u8x16,
-    /// A bit for each of the bytes that count.
-    mask: u32,
-    length: usize,
-    then: Gap,
+    bytes: [u8x16; 2],
+    length: u32,
+    /// Where objects go on that have other bytes here, or 0 if none has.
+    otherwise: usize,
+    then: Then,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Gap {
-    None,
+enum Then {
+    NextStep,
     RestOfString,
     Value,
+    End { label: u8 },
 }
 
-impl Mould {
+impl<Label> Default for Moulds<Label> {
+    fn default() -> Self {
+        Self { steps: Vec::new(), labels: Vec::new() }
+    }
+}
+
+impl<Label: Copy> Moulds<Label> {
+    pub fn count(&self) -> usize {
+        self.labels.len()
+    }
+
     /// `object` has passed the scanner. No value may differ in its `fixed` parts.
-    pub fn new(object: &[u8], fixed: &[Range<usize>]) -> Option<Self> {
-        let (mut mould, mut taken, mut at) = (Self(Vec::with_capacity(object.len() / 16)), 0, 0);
+    #[inline(never)]
+    pub fn add(&mut self, object: &[u8], fixed: &[Range<usize>], label: Label) -> Option<()> {
+        let mut steps = Vec::with_capacity(object.len() / 16);
+        let (mut taken, mut at) = (0, 0);
         while let Ok(byte) = token(object, &mut at) {
             if matches!(byte, b'{' | b'}' | b'[' | b']' | b',' | b':') {
                 at += 1;
@@ -40,46 +59,104 @@ impl Mould {
             at = value.end;
             let is_key = token(object, &mut at).ok()? == b':';
             if !is_key && !fixed.iter().any(|part| part.contains(&value.start)) {
-                let (quote, gap) = if byte == b'"' { (1, Gap::RestOfString) } else { (0, Gap::Value) };
-                mould.add(object.get(taken..value.start + quote)?, gap);
+                let (quote, then) = if byte == b'"' { (1, Then::RestOfString) } else { (0, Then::Value) };
+                Step::spell(object.get(taken..value.start + quote)?, then, &mut steps);
                 taken = value.end;
             }
         }
-        mould.add(object.get(taken..)?, Gap::None);
-        Some(mould)
+        Step::spell(object.get(taken..)?, Then::End { label: self.labels.len().try_into().ok()? }, &mut steps);
+        self.labels.push(label);
+        self.graft(steps)
     }
 
-    #[inline(never)]
-    fn add(&mut self, mut text: &[u8], gap: Gap) {
-        while !text.is_empty() {
-            let part = text.split_off(..text.len().min(16)).unwrap_or_default();
-            let bytes = u8x16::new(std::array::from_fn(|at| part.get(at).copied().unwrap_or_default()));
-            let then = if text.is_empty() { gap } else { Gap::None };
-            self.0.push(Step { bytes, mask: (1 << part.len()) - 1, length: part.len(), then });
+    /// Follows the tree as far as it has these steps, and adds the rest there.
+    fn graft(&mut self, mut steps: Vec<Step>) -> Option<()> {
+        let (mut place, mut shared, end) = (0, 0, self.steps.len());
+        if end == 0 {
+            self.steps = steps;
+            return Some(());
+        }
+        loop {
+            let (old, new) = (self.steps.get_mut(place)?, steps.get(shared)?);
+            if (old.length, old.then, old.bytes) == (new.length, new.then, new.bytes) {
+                (place, shared) = (place + 1, shared + 1);
+            } else if old.otherwise != 0 {
+                place = old.otherwise;
+            } else {
+                old.otherwise = end;
+                self.steps.extend(steps.drain(shared..));
+                return Some(());
+            }
         }
     }
 
-    /// The length of the object with which `bytes` starts, if it is sound and of this mould. An object in the last
-    /// 16 bytes may be missed.
+    /// The length and label of the object with which `bytes` starts, if it is sound and fits a mould. An object
+    /// that reaches into the last block may be missed.
     #[inline(never)]
-    pub fn fit(&self, bytes: &[u8]) -> Option<usize> {
-        let mut at = 0;
-        for step in &self.0 {
-            let equal = u8x16::new(*bytes.get(at..)?.first_chunk()?).simd_eq(step.bytes).to_bitmask();
-            if !equal & step.mask != 0 {
-                return None;
+    pub fn fit(&self, bytes: &[u8]) -> Option<(usize, Label)> {
+        let (mut at, mut steps) = (0, self.steps.iter());
+        loop {
+            let (step, [low, high]) = (steps.next()?, halves(bytes, at)?);
+            let equal = u8x16::new(*low).simd_eq(step.bytes[0]).to_bitmask()
+                | u8x16::new(*high).simd_eq(step.bytes[1]).to_bitmask() << 16;
+            if equal.trailing_ones() < step.length {
+                steps = self.steps.get(step.otherwise..).filter(|_| step.otherwise != 0)?.iter();
+                continue;
             }
-            at += step.length;
+            at += step.length as usize;
             match step.then {
-                Gap::None => {}
-                Gap::RestOfString => rest_of_string(bytes, &mut at, &mut false).ok()?,
-                Gap::Value => at = plain_value(bytes, at).ok()?,
+                Then::RestOfString => at = end_of_string(bytes, at)?,
+                Then::NextStep => {}
+                Then::Value => at = end_of_value(bytes, at)?,
+                Then::End { label } => return Some((at, *self.labels.get(usize::from(label))?)),
             }
         }
-        Some(at)
     }
 
     pub fn weight(&self) -> usize {
-        self.0.capacity() * size_of::<Step>()
+        self.steps.capacity() * size_of::<Step>()
     }
+}
+
+impl Step {
+    #[inline(never)]
+    fn spell(mut text: &[u8], then: Then, steps: &mut Vec<Self>) {
+        while !text.is_empty() {
+            let part = text.split_off(..text.len().min(BLOCK)).unwrap_or_default();
+            let mut bytes = [[0; 16]; 2];
+            bytes.as_flattened_mut().iter_mut().zip(part).for_each(|(own, byte)| *own = *byte);
+            let then = if text.is_empty() { then } else { Then::NextStep };
+            steps.push(Self { bytes: bytes.map(u8x16::new), length: part.len() as u32, otherwise: 0, then });
+        }
+    }
+}
+
+#[inline(always)]
+fn halves(bytes: &[u8], at: usize) -> Option<&[[u8; 16]; 2]> {
+    bytes.get(at..)?.first_chunk::<BLOCK>()?.as_chunks().0.first_chunk()
+}
+
+/// As [`rest_of_string`], but a whole block at a time while there is no escape.
+#[inline(always)]
+fn end_of_string(bytes: &[u8], mut at: usize) -> Option<usize> {
+    loop {
+        let [low, high] = halves(bytes, at)?;
+        let special = specials(low) | specials(high) << 16;
+        if special != 0 {
+            at += special.trailing_zeros() as usize;
+            return if *bytes.get(at)? == b'"' { Some(at + 1) } else { end_of_escaped(bytes, at) };
+        }
+        at += BLOCK;
+    }
+}
+
+#[inline(never)]
+#[cold]
+fn end_of_escaped(bytes: &[u8], mut at: usize) -> Option<usize> {
+    rest_of_string(bytes, &mut at, &mut false).ok().map(|()| at)
+}
+
+#[inline(never)]
+fn end_of_value(bytes: &[u8], at: usize) -> Option<usize> {
+    plain_value(bytes, at).ok()
 }

@@ -95,22 +95,26 @@ fn what_fits_a_mould_is_sound_and_has_the_same_keys_and_fixed_parts() {
             _ => Value::Null,
         }
     }
-    let known = SAMPLE.trim().as_bytes();
-    let mould = Mould::new(known, &[Json::parse(known).unwrap().first("b").unwrap().span()]).unwrap();
-    let (tree, mut random, mut fitted) = (strict::tree(known).unwrap(), fastrand::Rng::with_seed(4), 0);
-    for _ in 0..40_000 {
-        let mut text = known.to_vec();
+    let known = [("", ""), ("{}", r#"{"k":"v"}"#), ("[1,", "[[1],"), (r#""d""#, r#""other""#), ("} }", r#"},"z":"z"}"#)]
+        .map(|(from, to)| SAMPLE.trim().replace(from, to).into_bytes());
+    let (mut moulds, mut random, mut fitted) = (Moulds::default(), fastrand::Rng::with_seed(4), [0; 5]);
+    for (label, object) in known.iter().enumerate() {
+        moulds.add(object, &[Json::parse(object).unwrap().first("b").unwrap().span()], label).unwrap();
+    }
+    let trees = known.each_ref().map(|object| strict::tree(object).unwrap());
+    for _ in 0..60_000 {
+        let mut text = random.choice(&known).unwrap().clone();
         for _ in 0..random.usize(1..3) {
             let (at, byte) = (random.usize(..text.len()), *random.choice(b"{}[]\",:\\ 0-.eu\n\x01t").unwrap());
             text.splice(at..at + random.usize(..2), random.bool().then_some(byte));
         }
-        text.extend([b','; 16]);
-        if let Some(length) = mould.fit(&text) {
-            fitted += usize::from(text[..length] != *known);
+        text.extend([b','; 32]);
+        if let Some((length, label)) = moulds.fit(&text) {
+            fitted[label] += usize::from(text[..length] != known[label]);
             assert_eq!(Scanner::new(0).scan(&text), Ok(length));
             let found: Value = serde_json::from_slice(&text[..length]).unwrap();
-            assert_eq!((skeleton(&found), &found["b"]), (skeleton(&tree), &tree["b"]));
+            assert_eq!((skeleton(&found), &found["b"]), (skeleton(&trees[label]), &trees[label]["b"]));
         }
     }
-    assert!(fitted > 2000, "{fitted}");
+    assert!(fitted.iter().all(|count| *count > 500), "{fitted:?}");
 }
