@@ -4,6 +4,7 @@ use super::text::{is_word, split_last};
 
 /// Whether `text` can be a resource's or a version's id. Servers take underscores and longer ids
 /// than FHIR does; nothing that could pass for a path step or a keyword is one.
+#[inline]
 pub fn is_id(text: &str) -> bool {
     (1..=255).contains(&text.len())
         && is_word(text, b'.')

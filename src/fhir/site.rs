@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use super::reference::Reference;
+use super::text::same;
 
 pub const TENANT: &str = "{tenant}";
 
@@ -36,6 +37,7 @@ impl Layout {
         self.around_tenant.is_some()
     }
 
+    #[inline(always)]
     pub fn locate<'a>(&self, path: &'a str) -> Option<Location<'a>> {
         match &self.around_tenant {
             None => Some(Location { tenant: None, rest: below(path, &self.base_path)? }),
@@ -126,8 +128,10 @@ pub fn authority(origin: &str) -> &str {
 }
 
 /// What follows `prefix` and a slash, if `prefix` ends where a segment of `path` ends.
+#[inline(always)]
 pub fn below<'a>(path: &'a str, prefix: &str) -> Option<&'a str> {
-    let rest = path.strip_prefix(prefix)?;
+    let (start, rest) = path.split_at_checked(prefix.len())?;
+    same(start.as_bytes(), prefix.as_bytes()).then_some(())?;
     if rest.is_empty() || rest.starts_with('?') { Some(rest) } else { rest.strip_prefix('/') }
 }
 
@@ -135,6 +139,7 @@ pub fn is_tenant(name: &str) -> bool {
     name.len() <= 64 && super::reference::is_id(name)
 }
 
+#[inline(never)]
 fn with_tenant<'a>(path: &'a str, before: &str, after: &str) -> Option<Location<'a>> {
     let rest = path.strip_prefix(before)?;
     let (tenant, rest) = rest.split_at_checked(rest.find(['/', '?']).unwrap_or(rest.len()))?;

@@ -27,7 +27,12 @@ pub fn same(one: &[u8], other: &[u8]) -> bool {
 #[inline(always)]
 pub fn position(bytes: &[u8], test: impl Fn(u8x16) -> u8x16) -> Option<usize> {
     let Some(last) = bytes.len().checked_sub(16) else {
-        return bytes.iter().position(|byte| test(u8x16::splat(*byte)).to_bitmask() != 0);
+        for (at, byte) in bytes.iter().enumerate() {
+            if test(u8x16::splat(*byte)).to_bitmask() != 0 {
+                return Some(at);
+            }
+        }
+        return None;
     };
     let mut at = 0;
     loop {
@@ -94,12 +99,17 @@ impl Sieve {
     pub const fn with(self, name: &[u8]) -> Self {
         let last = if let [.., last] = name { *last as usize } else { 0 };
         // With this factor, the usual headers and elements miss the sets that they are tried against.
-        Self(self.0 | 1 << (name.len().wrapping_mul(9).wrapping_add(last) % 64))
+        Self(self.0 | 1 << (name.len().wrapping_mul(30).wrapping_add(last) % 64))
     }
 
     #[inline(always)]
     pub fn may_hold(self, name: &[u8]) -> bool {
-        self.0 & Self::EMPTY.with(name).0 != 0
+        self.may_share(Self::EMPTY.with(name))
+    }
+
+    #[inline(always)]
+    pub fn may_share(self, other: Self) -> bool {
+        self.0 & other.0 != 0
     }
 }
 

@@ -16,6 +16,7 @@ mod operation;
 mod patch;
 mod read;
 mod request;
+mod routine;
 mod search;
 mod subscription;
 mod subsetting;
@@ -29,6 +30,7 @@ pub use denial::{Denial, Reason};
 use judge::Judge;
 pub use lookups::Lookups;
 pub use request::{Body, Headers, Request};
+pub use routine::RoutineRead;
 
 use crate::fhir::interaction::{self, Method};
 use crate::fhir::outcome::excerpt;
@@ -114,7 +116,7 @@ pub fn gate(settings: &Settings, request: &Request<'_>) -> Result<Option<Plan>, 
     if request.method == Method::Options && request.headers.is_preflight {
         return Ok(Some(Plan::default()));
     }
-    if settings.public_paths.iter().any(|prefix| below(request.path, prefix).is_some()) {
+    if is_public(settings, request.path) {
         return Ok(Some(Plan { body: BodyPlan::Pass, ..Plan::default() }));
     }
     let rest =
@@ -129,6 +131,11 @@ pub fn gate(settings: &Settings, request: &Request<'_>) -> Result<Option<Plan>, 
         },
         _ => Ok(None),
     }
+}
+
+#[inline(always)]
+fn is_public(settings: &Settings, path: &str) -> bool {
+    !settings.public_paths.is_empty() && settings.public_paths.iter().any(|prefix| below(path, prefix).is_some())
 }
 
 /// Decides on a request that [`gate`] has passed. The verdict stands only if `lookups` wants nothing more.

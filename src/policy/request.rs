@@ -102,6 +102,7 @@ impl Meaning {
         match name {
             b":authority" => Some(Self::Host),
             b"accept" => Some(Self::Accept),
+            b":scheme" => None,
             _ => Self::look_up(name),
         }
     }
@@ -118,6 +119,14 @@ impl Meaning {
             _ => is_alike(known).then_some(Self::Forbidden),
         })
     }
+}
+
+/// Whether this header could change what becomes of a read whose answer passes unread. Envoy itself
+/// refuses a malformed `:authority`.
+#[inline(always)]
+pub(super) fn matters_to_a_read(name: &[u8]) -> bool {
+    MEANINGFUL.may_hold(name)
+        && !matches!(Meaning::of(name), None | Some(Meaning::Host | Meaning::Accept | Meaning::Origin))
 }
 
 impl<'a> Headers<'a> {

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use super::authenticate::authenticate;
+use super::authenticate::{authenticate, authorization};
 use super::headers::HeaderList;
 use super::pre_read;
 use super::waiting::{News, Waiter};
@@ -37,7 +37,7 @@ pub fn assess(case: &Case<'_>, principal: &mut Option<Rc<Principal>>) -> Result<
             return Ok(Progress::Planned(public));
         }
         pre_read::check_for_loop(headers)?;
-        *principal = authenticate(worker, headers, request.tenant(), news, waiter)?;
+        *principal = authenticate(worker, authorization(headers)?, request.tenant(), news, waiter)?;
     }
     let Some(principal) = principal else {
         return Ok(Progress::NeedsIssuer);

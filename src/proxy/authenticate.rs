@@ -17,12 +17,12 @@ use crate::token::{Millis, Presented, Principal, Rejection, SECOND, Unverified};
 #[inline(always)]
 pub fn authenticate(
     worker: &Worker,
-    headers: &HeaderList,
+    authorization: &[u8],
     tenant: Option<&str>,
     news: Option<News<'_>>,
     waiter: &dyn Fn() -> Option<Waiter>,
 ) -> Result<Option<Rc<Principal>>, Denial> {
-    let token = bearer_token(headers, worker.config.limits.token_bytes)?;
+    let token = bearer_token(authorization, worker.config.limits.token_bytes)?;
     let now = host::now();
     let known = worker.verifier.borrow_mut().recall(token, tenant, now);
     if news.is_none() {
@@ -77,27 +77,22 @@ fn verify(
     Ok(None)
 }
 
-fn bearer_token(headers: &HeaderList, limit: usize) -> Result<&[u8], Denial> {
-    let mut values = headers.all("authorization").map(<[u8]>::trim_ascii);
+/// The value of the header, which is empty if there is none.
+pub fn authorization(headers: &HeaderList) -> Result<&[u8], Denial> {
+    let mut values = headers.all("authorization");
     let value = values.next().unwrap_or_default();
-    if values.next().is_some() {
-        return Err(twice());
-    }
-    let token = match value.split_at_checked("Bearer".len()) {
+    if values.next().is_some() { Err(twice()) } else { Ok(value) }
+}
+
+#[inline(always)]
+fn bearer_token(authorization: &[u8], limit: usize) -> Result<&[u8], Denial> {
+    let token = match authorization.trim_ascii().split_first_chunk::<{ "Bearer".len() }>() {
         Some((scheme, [b' ' | b'\t', token @ ..])) if scheme.eq_ignore_ascii_case(b"Bearer") => {
             token.trim_ascii_start()
         }
-        _ => {
-            return Err(Reason::NoToken
-                .because("The request has no access token. Send one as `Authorization: Bearer <token>`."));
-        }
+        _ => return Err(missing()),
     };
-    if token.len() > limit {
-        return Err(Reason::InvalidToken.because(format!(
-            "The access token is longer than {limit} bytes (limits.token_bytes). Ask for fewer scopes."
-        )));
-    }
-    Ok(token)
+    if token.len() > limit { Err(too_long(limit)) } else { Ok(token) }
 }
 
 #[inline(never)]
@@ -110,6 +105,19 @@ fn as_text(token: &[u8]) -> Result<&str, Denial> {
         Ok(token) if token.contains(',') => Err(twice()),
         _ => Err(Rejection::Malformed.into()),
     }
+}
+
+#[cold]
+#[inline(never)]
+fn missing() -> Denial {
+    Reason::NoToken.because("The request has no access token. Send one as `Authorization: Bearer <token>`.")
+}
+
+#[cold]
+#[inline(never)]
+fn too_long(limit: usize) -> Denial {
+    Reason::InvalidToken
+        .because(format!("The access token is longer than {limit} bytes (limits.token_bytes). Ask for fewer scopes."))
 }
 
 fn twice() -> Denial {

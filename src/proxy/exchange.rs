@@ -7,9 +7,10 @@ use abi::Action;
 
 use super::answer::Flow;
 use super::assess::{Case, Progress, assess};
+use super::authenticate::authenticate;
 use super::headers::HeaderList;
 use super::host::{self, CallAnswer, Side};
-use super::pre_read::{Origin, PreReads};
+use super::pre_read::{self, Origin, PreReads};
 use super::upload::{Extent, Upload, does_not_fit};
 use super::waiting::{News, Waiter, Wake};
 use super::worker::Worker;
@@ -137,6 +138,25 @@ impl Exchange {
         self.pre_reads = None;
     }
 
+    /// Decides on a request that has no body, by the shortcut if it can.
+    #[inline(always)]
+    fn judge_headers_alone(&mut self) -> Result<(), Denial> {
+        let (config, headers) = (&self.worker.config, &self.headers);
+        if let Some(read) = headers.routine_read(config).filter(|_| !pre_read::is_pre_read(headers)) {
+            self.principal =
+                authenticate(&self.worker, read.authorization, read.tenant, None, &|| waiter(&self.itself))?;
+            let Some(principal) = &self.principal else {
+                return Ok(());
+            };
+            if read.is_open_to(principal.caller()) && forward::leaves_alone(config, headers) {
+                self.stage = Stage::Discarding;
+                self.settle(Ok(()));
+                return Ok(());
+            }
+        }
+        self.judge(None)
+    }
+
     /// Decides on the headers, or on the whole request once the body is there.
     #[inline(never)]
     fn judge(&mut self, news: Option<News<'_>>) -> Result<(), Denial> {
@@ -145,7 +165,7 @@ impl Exchange {
             &config.policy.layout,
             if is_first { self.upload.promised() } else { Body::Present(self.upload.bytes()) },
         );
-        let (waiter, none) = (&|| self.itself.upgrade().map(|exchange| exchange as Waiter), Lookups::default());
+        let (waiter, none) = (&|| waiter(&self.itself), Lookups::default());
         let lookups = self.pre_reads.as_ref().map_or(&none, |pre_reads| &pre_reads.lookups);
         let case = Case { worker: &self.worker, headers: &self.headers, request: &request, lookups, news, waiter };
         let plan = match assess(&case, &mut self.principal)? {
@@ -243,13 +263,17 @@ impl Exchange {
     }
 }
 
+fn waiter(exchange: &Weak<RefCell<Exchange>>) -> Option<Waiter> {
+    exchange.upgrade().map(|exchange| exchange as Waiter)
+}
+
 impl Handler for Exchange {
     #[inline(always)]
     fn request_headers(&mut self, ended: bool) -> Action {
         self.headers = Side::Request.headers();
         self.upload.begin(ended, || self.headers.content_length());
         self.act(|exchange| {
-            exchange.judge(None)?;
+            if ended { exchange.judge_headers_alone() } else { exchange.judge(None) }?;
             if exchange.stage == Stage::Discarding { Ok(Action::Continue) } else { exchange.move_body(false) }
         })
     }

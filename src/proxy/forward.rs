@@ -16,6 +16,12 @@ const UNSAFE: &AsciiSet = &CONTROLS.add(b'%');
 /// Some servers take the path or the id from these.
 const OTHER_ADDRESSES: [&str; 4] = ["x-original-url", "x_original_url", "content-location", "content_location"];
 
+/// Whether a request without a body goes on as it is, if it has the default plan.
+#[inline(always)]
+pub fn leaves_alone(config: &Config, headers: &HeaderList) -> bool {
+    config.forwards_token && config.tokens.forwarded.is_empty() && !headers.has_any(OTHER_ADDRESSES)
+}
+
 pub fn apply(config: &Config, headers: &HeaderList, request: &Request<'_>, plan: &Plan) {
     if let Some(query) = &plan.query {
         Out.set_header(

@@ -2,10 +2,11 @@
 
 use abi::{PairIter, Pairs};
 
+use crate::config::Config;
 use crate::fhir::media::Media;
 use crate::fhir::site::Layout;
 use crate::fhir::text::{Sieve, same};
-use crate::policy::{Body, Headers, Request};
+use crate::policy::{Body, Headers, Request, RoutineRead};
 use crate::screen::Head;
 
 #[derive(Default)]
@@ -37,6 +38,12 @@ impl HeaderList {
         self.all(name).next().is_some()
     }
 
+    #[inline(always)]
+    pub fn has_any<const N: usize>(&self, names: [&str; N]) -> bool {
+        let wanted = names.iter().fold(Sieve::EMPTY, |sieve, name| sieve.with(name.as_bytes()));
+        self.names.may_share(wanted) && names.iter().any(|name| self.has(name))
+    }
+
     /// The first value, if it is UTF-8.
     #[inline(always)]
     pub fn text<'a>(&'a self, name: &'a str) -> Option<&'a str> {
@@ -60,6 +67,11 @@ impl HeaderList {
             Headers::read(self.list.iter()),
             body,
         )
+    }
+
+    #[inline(always)]
+    pub fn routine_read(&self, config: &Config) -> Option<RoutineRead<'_>> {
+        RoutineRead::of(&config.policy, config.tokens.compartment.definitions, self.list.iter())
     }
 
     /// Of a response. Without a content type, the body itself will show whether it is JSON.

@@ -65,6 +65,7 @@ pub fn check_for_loop(headers: &HeaderList) -> Result<(), Denial> {
 }
 
 /// A loop's error must reach the first request, so each filter on the way back passes it on.
+#[inline(always)]
 pub fn is_pre_read(headers: &HeaderList) -> bool {
     hops(headers) > 0
 }

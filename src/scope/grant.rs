@@ -138,7 +138,10 @@ impl Grant {
 
     #[inline]
     pub fn is_own_patient(&self, id: &str) -> bool {
-        self.patients.iter().any(|own| same(own.as_bytes(), id.as_bytes()))
+        match self.patients.as_slice() {
+            [only] => same(only.as_bytes(), id.as_bytes()),
+            several => several.iter().any(|own| own == id),
+        }
     }
 
     pub fn is_own(&self, reference: Reference<'_>) -> bool {

@@ -1,7 +1,7 @@
 //! A cache of tokens, bounded in bytes. Entries live in two generations: when the young one is full, the
 //! old one is dropped, and whatever was used since the last turn survives.
 
-use std::hash::BuildHasher;
+use std::hash::{BuildHasher, Hasher};
 
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
@@ -34,12 +34,20 @@ impl<T: Clone> Cache<T> {
         Self { young, old, young_bytes: 0, generation_bytes: bytes / 2, hasher }
     }
 
+    #[inline(always)]
     pub fn get(&mut self, key: &[u8]) -> Option<T> {
-        let (hash, is_it) = (self.hash(key), |slot: &Slot<T>| same(&slot.key, key));
-        if let Some(slot) = self.young.find(hash, is_it) {
-            return Some(slot.value.clone());
+        let hash = self.hash(key);
+        for slot in self.young.iter_hash(hash) {
+            if same(&slot.key, key) {
+                return Some(slot.value.clone());
+            }
         }
-        let (slot, _) = self.old.find_entry(hash, is_it).ok()?.remove();
+        self.renew(hash, key)
+    }
+
+    #[inline(never)]
+    fn renew(&mut self, hash: u64, key: &[u8]) -> Option<T> {
+        let (slot, _) = self.old.find_entry(hash, |slot| same(&slot.key, key)).ok()?.remove();
         let value = slot.value.clone();
         self.store(slot);
         Some(value)
@@ -56,8 +64,14 @@ impl<T: Clone> Cache<T> {
         }
     }
 
+    #[inline(always)]
     fn hash(&self, key: &[u8]) -> u64 {
-        self.hasher.hash_one(key.last_chunk::<HASHED_BYTES>().map_or(key, |end| end))
+        let Some(end) = key.last_chunk::<HASHED_BYTES>() else {
+            return self.hasher.hash_one(key);
+        };
+        let mut hasher = self.hasher.build_hasher();
+        end.as_chunks().0.iter().for_each(|block| hasher.write_u128(u128::from_le_bytes(*block)));
+        hasher.finish()
     }
 
     fn store(&mut self, slot: Slot<T>) {

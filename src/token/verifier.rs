@@ -97,6 +97,7 @@ impl Verifier {
     }
 
     /// The principal of a token that was verified before and is still good.
+    #[inline(always)]
     pub fn recall(&mut self, token: &[u8], tenant: Option<&str>, now: Millis) -> Option<Rc<Principal>> {
         let entry = self.verified.get(&cache_key(token, tenant))?;
         let key_lives = entry.key.is_none_or(|key| key.strong_count() > 0);

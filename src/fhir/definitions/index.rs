@@ -18,7 +18,12 @@ impl Index {
 
     #[inline(always)]
     pub fn place(&self, name: &str) -> Option<usize> {
-        self.0.find(hash(name), |(own, _)| same(own.as_bytes(), name.as_bytes())).map(|(_, at)| *at)
+        for (own, at) in self.0.iter_hash(hash(name)) {
+            if same(own.as_bytes(), name.as_bytes()) {
+                return Some(*at);
+            }
+        }
+        None
     }
 }
 

@@ -95,8 +95,9 @@ fn what_fits_a_mould_is_sound_and_has_the_same_keys_and_fixed_parts() {
             _ => Value::Null,
         }
     }
-    let known = [("", ""), ("{}", r#"{"k":"v"}"#), ("[1,", "[[1],"), (r#""d""#, r#""other""#), ("} }", r#"},"z":"z"}"#)]
-        .map(|(from, to)| SAMPLE.trim().replace(from, to).into_bytes());
+    let known =
+        [("", ""), ("{}", r#"{"k":"v"}"#), ("null,", "null,[7],"), (r#""d""#, r#""other""#), ("} }", r#"},"z":"z"}"#)]
+            .map(|(from, to)| SAMPLE.trim().replace(from, to).into_bytes());
     let (mut moulds, mut random, mut fitted) = (Moulds::default(), fastrand::Rng::with_seed(4), [0; 5]);
     for (label, object) in known.iter().enumerate() {
         moulds.add(object, &[Json::parse(object).unwrap().first("b").unwrap().span()], label).unwrap();

@@ -76,3 +76,65 @@ fn a_request_and_the_same_as_a_batch_entry_get_the_same_verdict() {
     }
     assert!(allowed > 300, "{allowed}");
 }
+
+#[test]
+fn a_routine_read_fares_as_it_would_the_long_way() {
+    let rules = json!([{"deny": "user/Patient.r?_id=b user/Organization.r"}]);
+    let tenants = json!({
+        "fhir": {"base_path": "/{tenant}/fhir", "public_url": null},
+        "issuer": {"claims": {"tenant": "org"}},
+        "public_paths": ["/open"],
+    });
+    let configs = [json!({"rules": rules}), tenants].map(config);
+    let names =
+        "accept origin cookie upgrade x-cascade x_http_method x-rewrite-url authorization :method :path if-match";
+    let names: Vec<_> = names.split(' ').collect();
+    let (records, mut random, mut admitted) = (records(), fastrand::Rng::with_seed(9), [0; 2]);
+    for round in 0..20_000 {
+        let (config, record) = (&configs[round % 2], random.choice(&records).unwrap());
+        let mut mostly = |usual: &str, others: &[&str]| {
+            if random.usize(..8) > 0 { usual } else { random.choice(others).unwrap() }.to_owned()
+        };
+        let path = [
+            mostly(
+                ["/fhir", "/t/fhir"][round % 2],
+                &["/fhirs", "/u/fhir", "/open/fhir", "/../fhir", "/t?/fhir", "/fhir/", ""],
+            ),
+            mostly(record["resourceType"].as_str().unwrap(), &["patient", "metadata", ".well-known", ""]),
+            mostly(record["id"].as_str().unwrap(), &["..", "_history", "$everything", "a%2F", &"a".repeat(99), ""])
+                + &mostly("", &["/", "/_history", "/Observation", "?_include=*", "?", "#", ";a"]),
+        ]
+        .join("/");
+        let (method, other) = (mostly("GET", &["DELETE", "HEAD", "get"]), mostly("user-agent", &names));
+        let headers = [(":method", &*method), (":path", &path), ("authorization", "token"), (&other, "GET")];
+        let headers = || headers.iter().map(|(name, value)| (name.as_bytes(), value.as_bytes()));
+        let Some(read) = RoutineRead::of(&config.policy, config.tokens.compartment.definitions, headers()) else {
+            continue;
+        };
+        let request = Request::new(&config.policy.layout, &method, &path, Headers::read(headers()), Body::Absent);
+        assert!(matches!(gate(&config.policy, &request), Ok(None)), "{method} {path} {other}");
+        assert_eq!((read.tenant, read.authorization), (request.tenant(), &b"token"[..]));
+
+        let token = testing::token(json!({"scope": random_scopes(&mut random), "org": "t"}));
+        let (principal, lookups) = (testing::verify(config, &token, read.tenant).unwrap(), Lookups::default());
+        let is_default = |plan: Plan| {
+            matches!(
+                plan,
+                Plan {
+                    query: None,
+                    if_match: None,
+                    must_be_new: false,
+                    if_none_exist: None,
+                    matched: None,
+                    body: BodyPlan::Discard,
+                    answer: Answer::Pass,
+                    is_async: false,
+                }
+            )
+        };
+        let passes = decide(&config.policy, &request, principal.caller(), &lookups).is_ok_and(is_default);
+        assert_eq!(read.is_open_to(principal.caller()), passes && !lookups.wants_more(), "{path} {other}");
+        admitted[round % 2] += usize::from(passes);
+    }
+    assert!(admitted.iter().all(|count| *count > 300), "{admitted:?}");
+}

@@ -33,7 +33,7 @@ impl Gateway {
             settings: json!({"fhir": {"base_path": "/fhir"}, "issuers": [auth.settings("auth")]}),
             clusters: vec![bootstrap::cluster("fhir", fhir.port()), bootstrap::cluster("auth", auth.port())],
             buffer_bytes: 1 << 20,
-            filtered: true,
+            filters: vec![json!({})],
             auth: auth.clone(),
             fhir,
         }
@@ -83,7 +83,8 @@ pub struct Setup {
     settings: Value,
     clusters: Vec<Value>,
     buffer_bytes: u32,
-    filtered: bool,
+    /// For each filter, what it has beside the common settings.
+    filters: Vec<Value>,
     auth: Issuer,
     fhir: Fhir,
 }
@@ -133,8 +134,13 @@ impl Setup {
     }
 
     /// Bare Envoy, to show what gets through without the module.
-    pub fn without_filter(mut self) -> Self {
-        self.filtered = false;
+    pub fn without_filter(self) -> Self {
+        self.filters([])
+    }
+
+    /// Runs the module once for each of these patches to the settings, one after another and in one VM.
+    pub fn filters(mut self, patches: impl Into<Vec<Value>>) -> Self {
+        self.filters = patches.into();
         self
     }
 
@@ -144,12 +150,16 @@ impl Setup {
 
     /// If Envoy rejects the configuration, the error is its log.
     pub fn try_start(mut self) -> Result<Gateway, String> {
-        let filter = self.filtered.then(|| bootstrap::wasm_filter(&self.settings));
+        let filters = self.filters.into_iter().map(|patch| {
+            let mut settings = self.settings.clone();
+            merge(&mut settings, patch);
+            bootstrap::wasm_filter(&settings)
+        });
         for cluster in &mut self.clusters {
             cluster["per_connection_buffer_limit_bytes"] = self.buffer_bytes.into();
         }
         let resources = json!({
-            "listeners": [bootstrap::listener(filter, self.buffer_bytes)],
+            "listeners": [bootstrap::listener(filters, self.buffer_bytes)],
             "clusters": self.clusters,
         });
         Ok(Gateway {

@@ -28,7 +28,7 @@ pub fn wasm_filter(settings: &Value) -> Value {
 }
 
 /// Takes HTTP/1.1 and HTTP/2 on a port of the kernel's choosing, and routes all to `fhir`.
-pub fn listener(filter: Option<Value>, buffer_bytes: u32) -> Value {
+pub fn listener(filters: impl IntoIterator<Item = Value>, buffer_bytes: u32) -> Value {
     let router = json!({
         "name": "router",
         "typed_config": {"@type": extension("filters.http.router.v3.Router")},
@@ -38,7 +38,7 @@ pub fn listener(filter: Option<Value>, buffer_bytes: u32) -> Value {
         "@type": extension("filters.network.http_connection_manager.v3.HttpConnectionManager"),
         "stat_prefix": "fhir",
         "route_config": {"virtual_hosts": [{"name": "fhir", "domains": ["*"], "routes": [route]}]},
-        "http_filters": filter.into_iter().chain([router]).collect::<Value>(),
+        "http_filters": filters.into_iter().chain([router]).collect::<Value>(),
         // As under Istio, so that it is the filter that has to refuse a tunnel.
         "upgrade_configs": [{"upgrade_type": "websocket"}],
     });

@@ -49,6 +49,17 @@ fn a_request_that_a_server_could_read_differently_is_refused() {
 }
 
 #[test]
+fn headers_that_name_another_address_do_not_reach_the_server() {
+    let gate = Gateway::start();
+    for name in ["x-original-url", "x_original_url", "content-location", "content_location"] {
+        for line in [READ, "GET Patient?name=x"] {
+            passes(&gate, gate.request(line, "patient/Patient.rs").header(name, "/fhir/Patient/b"));
+            assert!(!gate.fhir.last_seen().headers.has(name), "{name} on {line}");
+        }
+    }
+}
+
+#[test]
 fn headers_that_are_not_utf8_do_not_stop_a_worker() {
     let gate = Gateway::start();
     let body = observation("new", "a", "laboratory");
@@ -95,4 +106,14 @@ fn the_base_may_be_the_root() {
     passes(&gate, gate.request("GET /Patient/a", "user/Patient.r"));
     stops(&gate, gate.request("GET /Condition/cond-a", "user/Patient.r"), InsufficientScope);
     stops(&gate, gate.anonymous("GET /Patient/a"), NoToken);
+}
+
+#[test]
+fn filters_that_share_a_vm_keep_their_own_settings() {
+    let denying = |scope| json!({"rules": [{"deny": scope}]});
+    let gate = Gateway::setup().filters([denying("user/Condition.r"), denying("user/Observation.r")]).start();
+    both_workers_accept(&gate, &gate.auth.token(ALL));
+    for line in ["GET Condition/cond-a", "GET Observation/lab-a"] {
+        gate.send(line, ALL).assert_status(403);
+    }
 }
