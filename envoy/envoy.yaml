@@ -47,6 +47,8 @@ static_resources:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.wasm.v3.Wasm
                       config:
                         name: smart-fhir-filter
+                        # If the module crashes, requests get 503 until Envoy has restarted it.
+                        failure_policy: FAIL_RELOAD
                         vm_config:
                           runtime: envoy.wasm.runtime.v8
                           code:

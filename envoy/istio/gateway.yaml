@@ -32,8 +32,10 @@ spec:
       corsPolicy:
         allowOrigins: [{ exact: "https://app.example.org" }]
         allowMethods: [GET, HEAD, POST, PUT, PATCH, DELETE]
-        allowHeaders: [Authorization, Content-Type, If-Match, If-Modified-Since, If-None-Exist, If-None-Match, Prefer]
-        exposeHeaders: [Content-Location, ETag, Location, Retry-After, WWW-Authenticate]
+        allowHeaders:
+          [Authorization, Accept, Cache-Control, Content-Type, If-Match, If-Modified-Since, If-None-Exist,
+           If-None-Match, Prefer, X-Provenance, X-Request-Id]
+        exposeHeaders: [Content-Location, ETag, Location, Retry-After, WWW-Authenticate, X-Progress]
 ---
 # The issuer, as the cluster outbound|80||auth.example.org. What is sent to port 80 leaves as TLS to port 443.
 apiVersion: networking.istio.io/v1

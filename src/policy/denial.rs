@@ -173,9 +173,10 @@ impl From<Unclassified<'_>> for Denial {
                 "{} is not a resource type of this FHIR version. Check its spelling and case.",
                 excerpt(name)
             )),
-            Unclassified::BadId(id) => {
-                Reason::Malformed.because(format!("{} is not an id. Use letters, digits, `-` and `.`.", excerpt(id)))
-            }
+            Unclassified::BadId(id) => Reason::Malformed.because(format!(
+                "{} is not an id. Use up to 255 letters, digits, `-`, `.` and `_`, with no `_` first.",
+                excerpt(id)
+            )),
             Unclassified::NoSuchInteraction => {
                 Reason::Unsupported.because("This method and path are no FHIR interaction. Check both.")
             }

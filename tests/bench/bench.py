@@ -50,7 +50,7 @@ class Runner:
         headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/fhir+json"}
         request = urllib.request.Request(self.url + path, self.side.body.encode() or None, headers)
         with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=30) as reply:
-            if json.load(reply) != json.loads(self.side.answer):
+            if json.load(reply) != json.loads(self.side.shown or self.side.answer):
                 raise SystemExit(f"{path}: the answer did not come through whole")
 
 
@@ -68,14 +68,19 @@ def one_round(runners: list[Runner]) -> list[dict[str, float]]:
     return results
 
 
-def measure(sides: Sides, cores: list[int]) -> list[str]:
+def fresh_round(sides: Sides, cores: list[int]) -> list[dict[str, float]]:
+    """Where a process's code and data happen to lie moves its cost by a percent or two, so each round has new ones."""
     with ExitStack() as stack:
         runners = [Runner(side, stack, cores) for side in sides]
         for runner in runners:
             runner.check()
         while any(runner.sent <= runner.side.warm_up for runner in runners):
             one_round(runners)
-        rounds = [one_round(runners) for _ in range(ROUNDS)]
+        return one_round(runners)
+
+
+def measure(sides: Sides, cores: list[int]) -> list[str]:
+    rounds = [fresh_round(sides, cores) for _ in range(ROUNDS)]
     ratios = [first["cpu_us"] / second["cpu_us"] for first, second in rounds]
     columns = [f"{median(ratios):.2f}× ({min(ratios):.2f} to {max(ratios):.2f})"]
     for key, digits in (("cpu_us", 1), ("per_second", 0), ("p99_ms", 1), ("mib", 0)):

@@ -1,11 +1,12 @@
 """What is compared with what. Each case gives two sides; the ratio is the first's CPU over the second's."""
 
+import json
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import samples
 from envoys import issuer, module, native
-from samples import PATIENT, SCOPE, Json, token
+from samples import BASE, PATIENT, SCOPE, Json, token
 
 READ, SEARCH = f"/fhir/Patient/{PATIENT}", f"/fhir/Observation?patient={PATIENT}"
 # Sent in a ring that is longer than either cache holds, so that each is new every time.
@@ -17,6 +18,8 @@ class Side:
     filters: list[Json]
     requests: list[tuple[str, str]]
     answer: str = samples.patient()
+    # What the client must get, if not the answer.
+    shown: str = ""
     body: str = ""
     connections: int = 16
     # At least this many requests are sent before any is measured.
@@ -36,6 +39,17 @@ def new_tokens(algorithm: str, **settings: object) -> Sides:
 
 def search(count: int) -> Side:
     return Side(module(), [(SEARCH, token())], samples.searchset(count))
+
+
+def indented_search() -> Sides:
+    return against_native(replace(search(100), answer=json.dumps(json.loads(samples.searchset(100)), indent=2)))
+
+
+def relinked_search() -> Sides:
+    inner = "http://store.internal/fhir"
+    settings = module(fhir={"base_path": "/fhir", "public_url": BASE, "upstream_url": inner})
+    side = replace(search(100), answer=samples.searchset(100).replace(BASE, inner))
+    return replace(side, filters=settings, shown=samples.searchset(100)), replace(side, filters=native())
 
 
 def confined_read(**settings: object) -> Sides:
@@ -81,6 +95,8 @@ CASES: dict[str, Callable[[], Sides]] = {
     "cost: every token new, RS256 by rsa": lambda: new_tokens("RS256", tokens={"host_verification": False}),
     "cost: every token new, ES256": lambda: new_tokens("ES256"),
     "cost: known token with filter_state": lambda: against_native(Side(module(filter_state=True), [(READ, token())])),
+    "cost: the search with indented JSON": indented_search,
+    "cost: the search with its URLs rewritten": relinked_search,
     "cost: confined read by pre-read": confined_read,
     "cost: confined read with held headers": lambda: confined_read(host_holds_headers=True),
     "growth: 1000 Bundle entries over 100": lambda: tenfold(search, 100),
