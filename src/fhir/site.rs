@@ -93,10 +93,15 @@ impl Site {
 
     /// The public form of one of the server's own URLs, if that differs.
     pub fn publish(&self, url: &str) -> Option<String> {
+        Some([self.public_url.as_deref()?, self.after_upstream(url)?].concat())
+    }
+
+    /// What follows the server's own base in a URL that is not public yet.
+    pub fn after_upstream<'a>(&self, url: &'a str) -> Option<&'a str> {
         let (public, upstream) = (self.public_url.as_ref()?, self.upstream_url.as_ref()?);
         below(url, upstream)?;
         let already_public = public.len() >= upstream.len() && below(url, public).is_some();
-        url.strip_prefix(upstream).filter(|_| !already_public).map(|rest| format!("{public}{rest}"))
+        url.get(upstream.len()..).filter(|_| !already_public)
     }
 
     /// Whether an absolute URL lies under the base of a tenant other than this one. With no base URL

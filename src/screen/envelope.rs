@@ -81,13 +81,21 @@ impl Envelope {
     #[inline]
     pub fn show_entry(&mut self, shown: Shown, place: Range<usize>, out: &mut Draft<'_>) {
         match shown {
-            Shown::AsItIs if out.keep_next(&place) => {}
-            Shown::AsItIs => {
-                self.start_entry(out);
-                out.keep(place);
+            Shown::AsItIs => self.keep_entry(place, out),
+            Shown::With(part, new) => {
+                self.keep_entry(place.start..place.start + part.start, out);
+                out.write(&new);
+                out.keep(place.start + part.end..place.end);
             }
-            Shown::As(entry) => self.write_entry(&entry, out),
             Shown::Not => {}
+        }
+    }
+
+    #[inline]
+    fn keep_entry(&mut self, place: Range<usize>, out: &mut Draft<'_>) {
+        if !out.keep_next(&place) {
+            self.start_entry(out);
+            out.keep(place);
         }
     }
 

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::cell::Cell;
+use std::ops::Range;
 use std::rc::Rc;
 
 use percent_encoding::percent_decode_str;
@@ -62,6 +63,8 @@ pub(super) struct Judge {
     grant: Rc<Grant>,
     /// An entry's `fullUrl` may need rewriting, or may name another tenant.
     reads_urls: bool,
+    /// The start of a JSON string with the public base, once an entry has needed it.
+    public_start: Option<Rc<[u8]>>,
     accesses: Vec<(ResourceType, Letters, Access)>,
     shortcuts: Shortcuts,
     deferred: Vec<Vec<u8>>,
@@ -73,7 +76,8 @@ pub(super) struct Judge {
 /// How an entry shows in its place on the page.
 pub(super) enum Shown {
     AsItIs,
-    As(Vec<u8>),
+    /// With this part of it replaced.
+    With(Range<usize>, Rc<[u8]>),
     Not,
 }
 
@@ -114,6 +118,7 @@ impl Judge {
             page,
             grant: Rc::clone(grant),
             reads_urls: grant.site.rewrites_urls() || grant.site.tenant.is_some(),
+            public_start: None,
             shortcuts: Shortcuts::default(),
             deferred: Vec::new(),
             deferred_bytes: 0,
@@ -126,7 +131,7 @@ impl Judge {
     #[inline]
     pub fn unscanned_entry(&mut self, bytes: &[u8]) -> Option<(usize, Shown)> {
         let (length, kind) = self.shortcuts.unscanned(bytes)?;
-        Some((length, self.admit(Json::moulded(bytes), bytes.get(..length)?, Some(kind))))
+        Some((length, self.admit(Json::moulded(bytes), Some(kind))))
     }
 
     /// The entry is the first `length` bytes of `input`.
@@ -134,10 +139,10 @@ impl Judge {
     pub fn entry(&mut self, entry: Json<'_>, input: &[u8], length: usize) -> Shown {
         let raw = input.get(..length).unwrap_or_default();
         if let Some(kind) = self.shortcuts.scanned(entry, input, length) {
-            return self.admit(entry, raw, Some(kind));
+            return self.admit(entry, Some(kind));
         }
         match self.verdict(entry).unwrap_or(Verdict::Drop { is_match: true }) {
-            Verdict::Keep => return self.admit(entry, raw, None),
+            Verdict::Keep => return self.admit(entry, None),
             Verdict::Later if self.deferred_bytes.saturating_add(raw.len()) <= MAX_DEFERRED_BYTES => {
                 self.deferred_bytes += raw.len();
                 self.deferred.push(raw.to_vec());
@@ -151,10 +156,13 @@ impl Judge {
     /// Gives the entries that waited for later ones.
     pub fn end(&mut self, emit: &mut dyn FnMut(&[u8])) {
         self.deferred_bytes = usize::MAX;
-        for raw in std::mem::take(&mut self.deferred) {
+        for mut raw in std::mem::take(&mut self.deferred) {
             match Json::parse(&raw).map_or(Shown::Not, |entry| self.entry(entry, &raw, raw.len())) {
                 Shown::AsItIs => emit(&raw),
-                Shown::As(entry) => emit(&entry),
+                Shown::With(part, new) => {
+                    raw.splice(part, new.iter().copied());
+                    emit(&raw);
+                }
                 Shown::Not => {}
             }
         }
@@ -166,16 +174,12 @@ impl Judge {
 
     /// `likeness` is the type of an entry that a shortcut has admitted, and of which no more has been read.
     #[inline(always)]
-    fn admit(&mut self, entry: Json<'_>, raw: &[u8], likeness: Option<ResourceType>) -> Shown {
-        if self.reads_urls || self.page.vouched.is_some() {
-            self.read_names(entry, raw, likeness)
-        } else {
-            Shown::AsItIs
-        }
+    fn admit(&mut self, entry: Json<'_>, likeness: Option<ResourceType>) -> Shown {
+        if self.reads_urls || self.page.vouched.is_some() { self.read_names(entry, likeness) } else { Shown::AsItIs }
     }
 
     #[inline(never)]
-    fn read_names(&mut self, entry: Json<'_>, raw: &[u8], likeness: Option<ResourceType>) -> Shown {
+    fn read_names(&mut self, entry: Json<'_>, likeness: Option<ResourceType>) -> Shown {
         let full_url = self.reads_urls.then(|| entry.first("fullUrl")).flatten();
         if let Some(kind) = likeness {
             if self.is_foreign(full_url) {
@@ -184,11 +188,23 @@ impl Judge {
             }
             self.vouch(kind, || entry.first("resource")?.first("id")?.text());
         }
-        let published = |url: Json<'_>| {
-            let (public, place) = (quote(&self.grant.site.publish(&url.text()?)?), url.span());
-            Some([raw.get(..place.start)?, public.as_bytes(), raw.get(place.end..)?].concat())
+        full_url.and_then(|url| self.published(url)).unwrap_or(Shown::AsItIs)
+    }
+
+    fn published(&mut self, url: Json<'_>) -> Option<Shown> {
+        let site = &self.grant.site;
+        let text = match url.text()? {
+            Cow::Borrowed(plain) => plain,
+            Cow::Owned(unescaped) => {
+                return Some(Shown::With(url.span(), quote(&site.publish(&unescaped)?).as_bytes().into()));
+            }
         };
-        full_url.and_then(published).map_or(Shown::AsItIs, Shown::As)
+        // The opening quote and the server's own base.
+        let replaced = 1 + text.len() - site.after_upstream(text)?.len();
+        if self.public_start.is_none() {
+            self.public_start = Some(quote(site.public_url.as_ref()?).strip_suffix('"')?.as_bytes().into());
+        }
+        Some(Shown::With(url.start()..url.start() + replaced, self.public_start.clone()?))
     }
 
     fn is_foreign(&self, full_url: Option<Json<'_>>) -> bool {

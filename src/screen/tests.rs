@@ -220,6 +220,24 @@ fn an_entry_fares_on_a_long_page_as_it_does_alone() {
 }
 
 #[test]
+fn only_the_servers_own_base_is_made_public_however_it_is_written() {
+    let grant = grant(&config(json!({"fhir": {"upstream_url": "http://inner/fhir"}})), "patient/*.s");
+    let rests = ["/Observation/1", "", "?a=\"", "/é", "s/Observation/1"];
+    let page_of = |base: &str| {
+        let url = |rest: &str| format!("{}{rest}", if rest.starts_with('s') { "http://inner/fhir" } else { base });
+        let entry = |rest| json!({"fullUrl": url(rest), "resource": observation("1", "a", "lab")});
+        json!({"resourceType": "Bundle", "entry": rests.repeat(4).into_iter().map(entry).collect::<Value>()})
+    };
+    let (given, mut random) = (page_of("http://inner/fhir"), fastrand::Rng::with_seed(6));
+    for text in [given.to_string(), format!("{given:#}"), scrambled(&given, &mut random)] {
+        for size in [1, 700, text.len()] {
+            let out = run(page(Total::Withhold), &grant, text.as_bytes(), || size).unwrap();
+            assert_eq!(serde_json::from_slice::<Value>(&out).unwrap(), page_of(BASE));
+        }
+    }
+}
+
+#[test]
 fn a_bundle_counts_as_unaltered_only_if_all_of_it_has_passed() {
     let (grant, own) = (grant(&config(json!({})), "patient/*.s"), bundle(&[observation("1", "a", "lab")]));
     let is_unaltered = |total, over| {

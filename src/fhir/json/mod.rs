@@ -84,6 +84,10 @@ impl<'a> Json<'a> {
         self.document.get(self.at) == Some(&b'n')
     }
 
+    pub fn start(self) -> usize {
+        self.at
+    }
+
     /// Where the value stands in its document.
     pub fn span(self) -> std::ops::Range<usize> {
         let scanned = || Scanner::new(0).scan(self.rest()).map(|length| self.at + length);
