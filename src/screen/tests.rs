@@ -128,6 +128,18 @@ fn a_provenance_shows_with_its_target_wherever_that_stands_on_the_page() {
 }
 
 #[test]
+fn a_provenance_is_judged_by_the_first_50_000_resources_of_a_page() {
+    let grant = grant(&config(json!({})), "patient/*.s");
+    let own =
+        |id| format!(r#"{{"resource":{{"resourceType":"Flag","id":"{id}","subject":{{"reference":"Patient/a"}}}}}},"#);
+    let about = |id| json!({"resource": {"resourceType": "Provenance", "target": [to(&format!("Flag/{id}"))]}});
+    let entries: String = (1..=50_001).map(own).collect();
+    let text = format!(r#"{{"resourceType":"Bundle","entry":[{entries}{},{}]}}"#, about(50_000), about(50_001));
+    let out = run(page(Total::Withhold), &grant, text.as_bytes(), || 1 << 16).unwrap();
+    assert!(out.ends_with(format!("}}}},{}]}}", about(50_000)).as_bytes()));
+}
+
+#[test]
 fn total_goes_if_the_self_link_shows_the_narrowing_ignored() {
     for (query, keeps) in [
         ("?patient=a&x=1", true),
