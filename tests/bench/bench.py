@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import urllib.error
 import urllib.request
 from contextlib import ExitStack
 from pathlib import Path
@@ -49,9 +50,13 @@ class Runner:
         path, token = self.side.requests[0]
         headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/fhir+json"}
         request = urllib.request.Request(self.url + path, self.side.body.encode() or None, headers)
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=30) as reply:
-            if json.load(reply) != json.loads(self.side.shown or self.side.answer):
-                raise SystemExit(f"{path}: the answer did not come through whole")
+        try:
+            with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=30) as reply:
+                shown = json.load(reply)
+        except urllib.error.HTTPError as refusal:
+            raise SystemExit(f"{path}: {refusal.code} {refusal.read().decode()}") from None
+        if shown != json.loads(self.side.shown or self.side.answer):
+            raise SystemExit(f"{path}: the answer did not come through whole")
 
 
 def one_round(runners: list[Runner]) -> list[dict[str, float]]:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import samples
 from envoys import issuer, module, native
@@ -18,6 +18,7 @@ class Side:
     filters: list[Json]
     requests: list[tuple[str, str]]
     answer: str = samples.patient()
+    _: KW_ONLY
     # What the client must get, if not the answer.
     shown: str = ""
     body: str = ""
@@ -59,7 +60,8 @@ def confined_read(**settings: object) -> Sides:
 
 def transaction(count: int) -> Side:
     requests = [("/fhir", token(scope="patient/Observation.c"))]
-    return Side(module(), requests, samples.transaction_response(count), samples.transaction(count), connections=1)
+    answer = samples.transaction_response(count)
+    return Side(module(), requests, answer, body=samples.transaction(count), connections=1)
 
 
 def scopes(count: int) -> Side:
