@@ -44,9 +44,12 @@ impl Load {
         self.left.load(Relaxed)
     }
 
-    pub fn finish(self, tally: &mut Tally) {
-        for (status, count) in runtime().block_on(self.clients.join_all()).into_iter().flatten() {
-            *tally.entry(status).or_default() += count;
+    /// Repeats a client's panic, because what the shared runtime prints may be filed under another test.
+    pub fn finish(mut self, tally: &mut Tally) {
+        while let Some(client) = runtime().block_on(self.clients.join_next()) {
+            for (status, count) in client.unwrap_or_else(|fault| panic!("{fault}")) {
+                *tally.entry(status).or_default() += count;
+            }
         }
     }
 }
