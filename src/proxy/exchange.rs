@@ -31,6 +31,8 @@ pub struct Exchange {
     pre_reads: Option<Box<PreReads>>,
     /// Envoy may be replaying what it has held since the request waited.
     has_resumed: bool,
+    /// Set in [`Stage::Refusing`].
+    late_denial: Option<Box<Denial>>,
     answer: Flow,
     /// Its headers have gone to the client, so the stream can only be reset.
     answer_has_left: bool,
@@ -45,6 +47,8 @@ enum Stage {
     Collecting,
     /// The body is whole, and waits for pre-reads.
     JudgingBody,
+    /// The body is refused, and the reply waits for the next tick.
+    Refusing,
     /// What is held and what follows goes to the server.
     Passing,
     /// The body was judged, so nothing may follow what is held.
@@ -70,6 +74,7 @@ impl Exchange {
             upload,
             pre_reads: None,
             has_resumed: false,
+            late_denial: None,
             answer,
             answer_has_left: false,
             verdict: None,
@@ -85,7 +90,7 @@ impl Exchange {
     }
 
     pub fn resume(&mut self) {
-        self.go_on(|_| Ok(()));
+        self.go_on(|exchange| exchange.late_denial.take().map_or(Ok(()), |denial| Err(*denial)));
     }
 
     /// Takes a step outside the stream's own callbacks, and resumes the request if it is free to go.
@@ -107,6 +112,21 @@ impl Exchange {
     #[inline(always)]
     fn act(&mut self, step: impl FnOnce(&mut Self) -> Result<Action, Denial>) -> Action {
         step(self).unwrap_or_else(|denial| self.refuse(denial))
+    }
+
+    /// Envoy replays a body while it handles a pre-read's answer, and sends the request's headers only afterwards.
+    /// With the oghttp2 codec a reset would overtake them, and the server would drop the connection with all its
+    /// other requests. So such a body is refused a tick later.
+    fn act_on_body(&mut self, step: impl FnOnce(&mut Self) -> Result<Action, Denial>) -> Action {
+        step(self).unwrap_or_else(|denial| {
+            if !self.has_resumed || !matches!(self.stage, Stage::Collecting | Stage::JudgingBody) {
+                return self.refuse(denial);
+            }
+            self.close();
+            (self.stage, self.late_denial) = (Stage::Refusing, Some(Box::new(denial)));
+            self.worker.postpone(Weak::clone(&self.itself));
+            Action::Pause
+        })
     }
 
     /// The one place where a denial becomes a reply.
@@ -243,7 +263,7 @@ impl Exchange {
             self.judge(None)?;
         }
         match self.stage {
-            Stage::JudgingHeaders | Stage::JudgingBody | Stage::Over => return Ok(Action::Pause),
+            Stage::JudgingHeaders | Stage::JudgingBody | Stage::Refusing | Stage::Over => return Ok(Action::Pause),
             _ if self.upload.bytes().is_empty() => {}
             _ if (self.upload.paused && self.upload.fits(limits)) || (in_body_callback && !self.upload.paused) => {
                 self.upload.release()
@@ -283,15 +303,12 @@ impl Handler for Exchange {
         let action = if self.stage == Stage::Passing && self.upload.bytes().is_empty() && !self.upload.paused {
             Action::Continue
         } else {
-            let chunk = if matches!(self.stage, Stage::Discarding | Stage::Over) {
-                Vec::new()
-            } else {
-                Side::Request.read_body(size)
-            };
+            let is_unwanted = matches!(self.stage, Stage::Refusing | Stage::Discarding | Stage::Over);
+            let chunk = if is_unwanted { Vec::new() } else { Side::Request.read_body(size) };
             Side::Request.replace_body(size, &[]);
-            self.act(|exchange| {
+            self.act_on_body(|exchange| {
                 match exchange.stage {
-                    Stage::Discarding | Stage::Over => {}
+                    _ if is_unwanted => {}
                     Stage::JudgingBody | Stage::Closed if chunk.trim_ascii().is_empty() => {}
                     Stage::JudgingBody | Stage::Closed => {
                         return Err(Reason::Malformed.because("The body goes on after its JSON has ended."));
@@ -307,7 +324,7 @@ impl Handler for Exchange {
 
     fn request_trailers(&mut self) -> Action {
         self.upload.ended = true;
-        let action = self.act(|exchange| exchange.move_body(false));
+        let action = self.act_on_body(|exchange| exchange.move_body(false));
         // If a paused body goes on from trailers that Envoy is replaying, Envoy sends the trailers without it.
         if action == Action::Continue && self.has_resumed && self.upload.paused {
             self.worker.postpone(Weak::clone(&self.itself));
@@ -318,7 +335,7 @@ impl Handler for Exchange {
 
     #[inline(always)]
     fn response_headers(&mut self, ended: bool) -> Action {
-        if matches!(self.stage, Stage::JudgingHeaders | Stage::Collecting | Stage::JudgingBody) {
+        if matches!(self.stage, Stage::JudgingHeaders | Stage::Collecting | Stage::JudgingBody | Stage::Refusing) {
             // Envoy or the server has answered before the verdict, so none is needed.
             self.close();
         }

@@ -91,7 +91,7 @@ impl Worker {
         }
     }
 
-    /// Resumes the request at the next tick.
+    /// Has the request go on at the next tick.
     pub fn postpone(&self, exchange: Weak<RefCell<Exchange>>) {
         self.postponed.borrow_mut().push(exchange);
         self.hurry();

@@ -8,6 +8,7 @@ mod export;
 mod gates;
 mod large_bodies;
 mod limits;
+mod neighbours;
 mod operations;
 mod patches;
 mod readings;
