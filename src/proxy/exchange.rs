@@ -31,8 +31,6 @@ pub struct Exchange {
     pre_reads: Option<Box<PreReads>>,
     /// Envoy may be replaying what it has held since the request waited.
     has_resumed: bool,
-    /// Set in [`Stage::Refusing`].
-    late_denial: Option<Box<Denial>>,
     answer: Flow,
     /// Its headers have gone to the client, so the stream can only be reset.
     answer_has_left: bool,
@@ -47,7 +45,7 @@ enum Stage {
     Collecting,
     /// The body is whole, and waits for pre-reads.
     JudgingBody,
-    /// The body is refused, and the reply waits for the next tick.
+    /// The body is refused, and the reply waits for the next tick or for an answer, whichever comes first.
     Refusing,
     /// What is held and what follows goes to the server.
     Passing,
@@ -74,7 +72,6 @@ impl Exchange {
             upload,
             pre_reads: None,
             has_resumed: false,
-            late_denial: None,
             answer,
             answer_has_left: false,
             verdict: None,
@@ -90,7 +87,12 @@ impl Exchange {
     }
 
     pub fn resume(&mut self) {
-        self.go_on(|exchange| exchange.late_denial.take().map_or(Ok(()), |denial| Err(*denial)));
+        self.go_on(Self::raise_late_denial);
+    }
+
+    #[inline(always)]
+    fn raise_late_denial(&mut self) -> Result<(), Denial> {
+        self.verdict.take_if(|_| self.stage == Stage::Refusing).unwrap_or(Ok(()))
     }
 
     /// Takes a step outside the stream's own callbacks, and resumes the request if it is free to go.
@@ -122,8 +124,9 @@ impl Exchange {
             if !self.has_resumed || !matches!(self.stage, Stage::Collecting | Stage::JudgingBody) {
                 return self.refuse(denial);
             }
+            self.settle(Err(denial));
             self.close();
-            (self.stage, self.late_denial) = (Stage::Refusing, Some(Box::new(denial)));
+            self.stage = Stage::Refusing;
             self.worker.postpone(Weak::clone(&self.itself));
             Action::Pause
         })
@@ -335,13 +338,16 @@ impl Handler for Exchange {
 
     #[inline(always)]
     fn response_headers(&mut self, ended: bool) -> Action {
-        if matches!(self.stage, Stage::JudgingHeaders | Stage::Collecting | Stage::JudgingBody | Stage::Refusing) {
+        if matches!(self.stage, Stage::JudgingHeaders | Stage::Collecting | Stage::JudgingBody) {
             // Envoy or the server has answered before the verdict, so none is needed.
             self.close();
         }
-        self.move_answer(|exchange| match (&exchange.principal, &exchange.verdict) {
-            (None, _) | (_, Some(Err(_))) => Ok(Action::Continue),
-            (Some(principal), _) => exchange.answer.headers(&exchange.worker, &principal.grant, ended),
+        self.move_answer(|exchange| {
+            exchange.raise_late_denial()?;
+            match (&exchange.principal, &exchange.verdict) {
+                (None, _) | (_, Some(Err(_))) => Ok(Action::Continue),
+                (Some(principal), _) => exchange.answer.headers(&exchange.worker, &principal.grant, ended),
+            }
         })
     }
 

@@ -2,7 +2,7 @@
 
 use e2e::Refusal::AccessDenied;
 use e2e::records::{bundle, entry};
-use e2e::{Gateway, ISSUER, json};
+use e2e::{Answer, Gateway, ISSUER, Server, bootstrap, json, wait_until};
 
 use crate::OWN;
 use crate::expect::{unchanged, withheld, written};
@@ -21,6 +21,22 @@ fn a_body_outlasts_the_wait() {
 }
 
 const DELAY: f64 = 0.1;
+
+/// The route's server is gone, so Envoy's own 503 races the filter's reply.
+#[test]
+fn a_refusal_outlasts_an_early_answer() {
+    const ROUNDS: usize = 5;
+    let store = Server::start(|_| Answer::json(200, &lab("lab-a", "a")).header("etag", "W/\"1\"").after(DELAY));
+    let gone = Server::start(|_| Answer::hang_up());
+    let setup = usual(json!({"fhir": {"cluster": "store"}})).cluster("store", store.port());
+    let gate = started(setup.cluster_options("fhir", bootstrap::cluster("fhir", gone.port())));
+    drop(gone);
+    for frame in FRAMINGS.repeat(ROUNDS) {
+        frame(gate.request("PUT Observation/lab-a", OWN)).json(&lab("lab-a", "b")).send().assert_refused(AccessDenied);
+    }
+    let refused = || gate.envoy.stat("wasmcustom.smart_fhir.refused.outside_grant");
+    wait_until("each is counted", || refused() == Some((ROUNDS * FRAMINGS.len()) as u64));
+}
 
 fn after_a_pre_read(gate: &Gateway) {
     gate.fhir.alter(|answer| answer.after(DELAY));
