@@ -1,7 +1,7 @@
 //! Requests share the connections to an HTTP/2 server, so a refusal must not break one.
 
 use e2e::Refusal::AccessDenied;
-use e2e::{bootstrap, json};
+use e2e::json;
 
 use crate::OWN;
 use crate::expect::{withheld, written};
@@ -11,11 +11,12 @@ use crate::samples::{json_patch, lab, new_lab, replace};
 #[test]
 fn a_refused_body_leaves_the_connection_to_the_server_open() {
     for (holds_headers, oghttp2) in [(false, false), (false, true), (true, true)] {
-        let mut options = bootstrap::http2_options();
-        let protocol = options.as_object_mut().unwrap().values_mut().next().unwrap();
-        protocol["explicit_http_config"]["http2_protocol_options"]["use_oghttp2_codec"] = oghttp2.into();
-        let setup = usual(json!({"host_holds_headers": holds_headers}));
-        let gate = started(setup.cluster_options("fhir", json!({"typed_extension_protocol_options": options})));
+        let codec = json!({"typed_extension_protocol_options": {
+            "envoy.extensions.upstreams.http.v3.HttpProtocolOptions":
+                {"explicit_http_config": {"http2_protocol_options": {"use_oghttp2_codec": oghttp2}}},
+        }});
+        let setup = usual(json!({"host_holds_headers": holds_headers})).http2_upstream();
+        let gate = started(setup.cluster_options("fhir", codec));
         // The body is then there before the pre-read's answer.
         gate.fhir.alter(|answer| answer.after(0.05));
         for frame in FRAMINGS {
