@@ -3,6 +3,7 @@
 use e2e::Refusal::AccessDenied;
 use e2e::records::{bundle, entry};
 use e2e::{Answer, Gateway, ISSUER, Server, bootstrap, json, wait_until};
+use tokio::net::TcpSocket;
 
 use crate::OWN;
 use crate::expect::{unchanged, withheld, written};
@@ -27,10 +28,11 @@ const DELAY: f64 = 0.1;
 fn a_refusal_outlasts_an_early_answer() {
     const ROUNDS: usize = 5;
     let store = Server::start(|_| Answer::json(200, &lab("lab-a", "a")).header("etag", "W/\"1\"").after(DELAY));
-    let gone = Server::start(|_| Answer::hang_up());
+    // It never listens, so it refuses connections, and no other test can take its port.
+    let gone = TcpSocket::new_v4().unwrap();
+    gone.bind(([127, 0, 0, 1], 0).into()).unwrap();
     let setup = usual(json!({"fhir": {"cluster": "store"}})).cluster("store", store.port());
-    let gate = started(setup.cluster_options("fhir", bootstrap::cluster("fhir", gone.port())));
-    drop(gone);
+    let gate = started(setup.cluster_options("fhir", bootstrap::cluster("fhir", gone.local_addr().unwrap().port())));
     for frame in FRAMINGS.repeat(ROUNDS) {
         frame(gate.request("PUT Observation/lab-a", OWN)).json(&lab("lab-a", "b")).send().assert_refused(AccessDenied);
     }
